@@ -1,0 +1,1 @@
+"""The `otfpf` command: files, tables and figures around the public API."""

@@ -1,0 +1,30 @@
+"""What the command line says when the user has something to put right."""
+
+import difflib
+from collections.abc import Iterable
+
+_LONGEST_QUOTE = 60
+_LONGEST_LIST = 12
+
+
+class CommandError(Exception):
+    """A problem the user can fix. Its message is printed as it stands, without a traceback."""
+
+
+def quote(text: object) -> str:
+    """Text from a user's file, made short and free of control characters for a message."""
+    text = str(text)
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to `word`, or lists them if none is near."""
+    choices = list(choices)
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {quote(by_lower_case[nearest[0]])}?"
+    if not choices:
+        return "None is defined."
+    more = ", ..." if len(choices) > _LONGEST_LIST else "."
+    return "The choices are " + ", ".join(map(quote, choices[:_LONGEST_LIST])) + more

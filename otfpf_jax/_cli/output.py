@@ -1,0 +1,65 @@
+"""Output files: complete or absent, and never in the place of an input."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from otfpf_jax._cli.errors import CommandError
+
+
+def check_outputs(outputs: Iterable[Path | None], *, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before any work is done, outputs that cannot or must not be written."""
+    taken = [(path, "an input") for path in inputs]
+    for path in filter(None, outputs):
+        for other, role in taken:
+            if _same_file(path, other):
+                raise CommandError(f"{path} is also {role}; choose another name for the output.")
+        _check_writable(path)
+        taken.append((path, "another output"))
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[Path]:
+    """Yield a temporary path, which replaces `path` if the block succeeds.
+
+    The temporary has the suffix of `path`, so `figure.savefig(temporary)` picks the right format.
+    """
+    _check_writable(path)
+    target = Path(os.path.realpath(path))  # Write through a symbolic link rather than over it.
+    temporary = target.with_name(f".otfpf-{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    except OSError as error:
+        raise CommandError(f"cannot write {path}: {error.strerror or error}.") from error
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write `text` to `path` atomically, in UTF-8."""
+    with atomic_write(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def _same_file(a: Path, b: Path) -> bool:
+    if a.exists() and b.exists():
+        return a.samefile(b)  # Also sees hard links, and file systems that ignore letter case.
+    return os.path.realpath(a) == os.path.realpath(b)
+
+
+def _check_writable(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        raise CommandError(f"cannot write {path}: it is a folder or a device, not a file.")
+    if not path.parent.is_dir():
+        raise CommandError(f"cannot write {path}: the folder {path.parent} does not exist.")
+    # Renaming needs only the folder's permission, and would defeat a file's write protection.
+    if not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise CommandError(f"cannot write {path}: permission denied.")
