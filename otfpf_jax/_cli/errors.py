@@ -1,7 +1,9 @@
 """What the command line says when the user has something to put right."""
 
 import difflib
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 _LONGEST_QUOTE = 60
 _LONGEST_LIST = 12
@@ -9,6 +11,21 @@ _LONGEST_LIST = 12
 
 class CommandError(Exception):
     """A problem the user can fix. Its message is printed as it stands, without a traceback."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, a file or a key, before the message of a CommandError raised in the block."""
+    try:
+        yield
+    except CommandError as error:
+        raise CommandError(f"{place}: {error}") from error
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    """Say what was skipped or assumed, apart from the results on standard output."""
+    for note in notes:
+        print(f"otfpf: note: {note}", file=sys.stderr)
 
 
 def quote(text: object) -> str:

@@ -7,7 +7,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import pandas as pd
+
 from otfpf_jax._cli.errors import CommandError
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def check_outputs(outputs: Iterable[Path | None], *, inputs: Iterable[Path] = ()) -> None:
@@ -47,6 +51,23 @@ def write_text(path: Path, text: str) -> None:
     """Write `text` to `path` atomically, in UTF-8."""
     with atomic_write(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def format_csv(frame: pd.DataFrame) -> str:
+    """A frame and its index of times as CSV, with every digit of its numbers."""
+    times = frame.index
+    if times.dtype.kind == "f" and ((times % 1 == 0) & (abs(times) < 2**53)).all():
+        times = times.astype("int64")  # 1871, not 1871.0
+    return frame.set_axis(times).to_csv(
+        header=[_as_text(name) for name in frame.columns],
+        index_label=_as_text(times.name),
+        lineterminator="\n",
+    )
+
+
+def _as_text(name: str) -> str:
+    """Keep a spreadsheet from taking a column's name for a formula."""
+    return "'" + name if name.lstrip().startswith(_FORMULA_STARTS) else name
 
 
 def _same_file(a: Path, b: Path) -> bool:

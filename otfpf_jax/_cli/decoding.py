@@ -1,0 +1,79 @@
+"""From a file's bytes to its text."""
+
+import codecs
+import re
+from pathlib import Path
+
+from otfpf_jax._cli.errors import CommandError
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_BINARY_SIGNATURES = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\x1f\x8b": "a gzip archive",
+}
+
+
+def read_text(path: Path, *, limit: int, notes: list[str], encoding: str | None = None) -> str:
+    """The text of a file of at most `limit` bytes, with every line ended by a line feed."""
+    with path.open("rb") as file:
+        raw = file.read(limit + 1)  # A pipe has no size to ask for.
+    if len(raw) > limit:
+        raise CommandError(f"the file is larger than the limit of {limit:,} bytes.")
+    for signature, kind in _BINARY_SIGNATURES.items():
+        if raw.startswith(signature):
+            raise CommandError(f"this is {kind}, not text. Save or unpack it as plain text.")
+    encoding = encoding or _marked_encoding(raw)
+    text = _decode(raw, encoding) if encoding else _decode_unmarked(raw, notes)
+    if not text.lstrip("\ufeff").strip():
+        raise CommandError("the file is empty.")
+    # pandas would end a cell at a NUL, and read a damaged "12\x0034" as 12.
+    return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff")).replace("\x00", "\ufffd")
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero in every other byte of digits and separators.
+    even, odd = raw[0:2000:2], raw[1:2000:2]
+    if odd.count(0) > len(odd) / 2 > even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _decode(raw: bytes, encoding: str) -> str:
+    try:
+        return raw.decode(encoding)
+    except LookupError:
+        raise CommandError(f"--encoding {encoding} is unknown; try utf-8 or cp1252.") from None
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].decode(encoding, errors="replace").count("\n") + 1
+        raise CommandError(
+            f"line {line} is not valid {encoding}. Name the file's encoding with --encoding."
+        ) from None
+
+
+def _decode_unmarked(raw: bytes, notes: list[str]) -> str:
+    """UTF-8, or else cp1252. A wrong code page can spoil a name but cannot change a number."""
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        notes.append("text that is not UTF-8 was read as cp1252.")
+        return "".join(map(_decode_line, raw.splitlines(keepends=True)))
+
+
+def _decode_line(line: bytes) -> str:
+    # Line by line, since a file edited on two systems holds both encodings.
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")

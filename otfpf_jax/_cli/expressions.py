@@ -1,0 +1,159 @@
+"""Arithmetic on parameters, such as "-1/(R*C)".
+
+The grammar below is the whitelist. Python's own parser never sees the text, so nothing in a
+model file can run, and `lambda` is as good a name as any.
+
+    sum     = product {("+" | "-") product}
+    product = signed {("*" | "/") signed}
+    signed  = ("+" | "-") signed | atom [("**" | "^") signed]
+    atom    = number | name | function "(" sum ")" | "(" sum ")"
+"""
+
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from otfpf_jax._cli import limits
+from otfpf_jax._cli.errors import CommandError, quote, suggest
+
+NAME = re.compile(r"[^\W\d]\w*")
+
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+_CONSTANTS = {"pi": math.pi}
+_FUNCTIONS: dict[str, Callable[..., ArrayLike]] = {
+    "abs": jnp.abs,
+    "cos": jnp.cos,
+    "exp": jnp.exp,
+    "log": jnp.log,
+    "sin": jnp.sin,
+    "sqrt": jnp.sqrt,
+    "tan": jnp.tan,
+    "tanh": jnp.tanh,
+}
+_OPERATORS: dict[str, Callable[..., ArrayLike]] = {
+    "+": jnp.add,
+    "-": jnp.subtract,
+    "*": jnp.multiply,
+    "/": jnp.divide,
+    "**": jnp.power,
+    "^": jnp.power,
+}
+
+
+class _Apply(NamedTuple):
+    function: Callable[..., ArrayLike]
+    arity: int
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Numbers, parameter names and operations in postfix order."""
+
+    steps: tuple[float | str | _Apply, ...]
+
+    @property
+    def names(self) -> set[str]:
+        """The parameters that it uses."""
+        return {step for step in self.steps if isinstance(step, str)}
+
+    def evaluate(self, values: Mapping[str, ArrayLike]) -> ArrayLike:
+        """Its value, which JAX can differentiate with respect to `values`."""
+        stack: list[ArrayLike] = []
+        for step in self.steps:
+            if isinstance(step, _Apply):
+                stack[-step.arity :] = [step.function(*stack[-step.arity :])]
+            else:
+                stack.append(values[step] if isinstance(step, str) else step)
+        return stack[0]
+
+
+def parse_expression(text: str, parameters: Collection[str]) -> Expression:
+    """Parse `text`, in which the given parameter names may appear."""
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise CommandError(
+            f"the expression is longer than the limit of {limits.EXPRESSION_LENGTH:,} characters."
+        )
+    parser = _Parser(text, parameters)
+    parser.sum(depth=0)
+    if parser.tokens:
+        raise parser.unexpected("+, -, *, / or **")
+    return Expression(tuple(parser.steps))
+
+
+class _Parser:
+    """Recursive descent, with a method for each rule of the grammar."""
+
+    def __init__(self, text: str, parameters: Collection[str]) -> None:
+        self.text = text
+        self.parameters = parameters
+        self.tokens: list[str] = _TOKEN.findall(text.replace("−", "-"))
+        self.steps: list[float | str | _Apply] = []
+
+    def sum(self, depth: int) -> None:
+        self.product(depth)
+        while operator := self.take("+", "-"):
+            self.product(depth)
+            self.steps.append(_Apply(_OPERATORS[operator], 2))
+
+    def product(self, depth: int) -> None:
+        self.signed(depth)
+        while operator := self.take("*", "/"):
+            self.signed(depth)
+            self.steps.append(_Apply(_OPERATORS[operator], 2))
+
+    def signed(self, depth: int) -> None:
+        if depth > limits.EXPRESSION_DEPTH:
+            raise CommandError(
+                f"the expression is nested deeper than the limit of {limits.EXPRESSION_DEPTH}."
+            )
+        if sign := self.take("+", "-"):
+            self.signed(depth + 1)
+            if sign == "-":
+                self.steps.append(_Apply(jnp.negative, 1))
+            return
+        self.atom(depth)
+        if operator := self.take("**", "^"):
+            self.signed(depth + 1)
+            self.steps.append(_Apply(_OPERATORS[operator], 2))
+
+    def atom(self, depth: int) -> None:
+        token = self.tokens[0] if self.tokens else ""
+        if self.take("("):
+            self.bracketed(depth)
+        elif _NUMBER.fullmatch(token):
+            self.steps.append(float(self.tokens.pop(0)))
+        elif NAME.fullmatch(token):
+            self.name(self.tokens.pop(0), depth)
+        else:
+            raise self.unexpected("a number, a name or '('")
+
+    def name(self, name: str, depth: int) -> None:
+        if self.take("("):
+            if name not in _FUNCTIONS:
+                raise CommandError(f"unknown function {quote(name)}. {suggest(name, _FUNCTIONS)}")
+            self.bracketed(depth)
+            self.steps.append(_Apply(_FUNCTIONS[name], 1))
+        elif name in self.parameters:
+            self.steps.append(name)
+        elif name in _CONSTANTS:
+            self.steps.append(_CONSTANTS[name])
+        else:
+            raise CommandError(f"unknown parameter {quote(name)}. {suggest(name, self.parameters)}")
+
+    def bracketed(self, depth: int) -> None:
+        self.sum(depth + 1)
+        if not self.take(")"):
+            raise self.unexpected("')'")
+
+    def take(self, *choices: str) -> str | None:
+        return self.tokens.pop(0) if self.tokens and self.tokens[0] in choices else None
+
+    def unexpected(self, expected: str) -> CommandError:
+        found = quote(self.tokens[0]) if self.tokens else "the end"
+        return CommandError(f"in {quote(self.text)}, expected {expected} but found {found}.")

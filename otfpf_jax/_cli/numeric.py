@@ -1,0 +1,152 @@
+"""From cells to numbers: missing values, and which of point and comma is the decimal mark."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from otfpf_jax._cli.errors import CommandError, quote
+from otfpf_jax._cli.layout import cell_error, describe_cell
+
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil"),
+    *("missing", "-", "--", "---", "—", "?", "."),
+}
+_LOGGER_CODES = (-99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+# Not Unicode normalisation, which would turn 10² into 102.
+_TO_ASCII = str.maketrans("０１２３４５６７８９．，＋－−–\xa0\u202f\u2009’", "0123456789.,+---   '")
+# Where "1.234" or "1,234" has only one customary meaning: (separator, mark) of the file.
+_CUSTOMARY = {(",", "."): "point", (" ", "."): "point", (";", ","): "comma"}
+
+
+def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '][0-9]{{3}})+)"
+    return re.compile(
+        rf"[+-]?(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?"
+    )
+
+
+_GRAMMARS = {"point": _grammar(".", ","), "comma": _grammar(",", ".")}
+_TO_PYTHON = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",", ".", ". '")}
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is a number with either decimal mark."""
+    return any(grammar.fullmatch(text.translate(_TO_ASCII)) for grammar in _GRAMMARS.values())
+
+
+def read_numbers(
+    columns: Sequence[pd.Series],
+    *,
+    separator: str,
+    decimal: str | None,
+    missing: Sequence[str],
+    notes: list[str],
+) -> list[pd.Series]:
+    """The columns as floats, with NaN for missing values.
+
+    Unless `decimal` names the mark, a column's own cells settle it. Failing that, the other
+    columns and the custom for the separator do, if they agree.
+    """
+    surveys = [_Survey(column, missing) for column in columns]
+    elsewhere = {mark for survey in surveys for mark in survey.witnesses}
+    marks = [decimal or survey.decimal_mark(elsewhere, separator, notes) for survey in surveys]
+    return [
+        _without_codes(survey.convert(mark), missing, notes)
+        for survey, mark in zip(surveys, marks, strict=True)
+    ]
+
+
+class _Survey:
+    """Which decimal marks each cell of a column can be read with."""
+
+    def __init__(self, column: pd.Series, missing: Sequence[str]) -> None:
+        self.column = column
+        absent = _MISSING | {text.strip().translate(_TO_ASCII).lower() for text in missing}
+        cells = column.str.translate(_TO_ASCII)
+        self.cells = cells[~cells.str.lower().isin(absent)]
+        fits = {mark: self.cells.str.fullmatch(g).astype(bool) for mark, g in _GRAMMARS.items()}
+        unreadable = ~fits["point"] & ~fits["comma"]
+        if unreadable.any():
+            line = unreadable.idxmax()
+            raise cell_error(
+                column,
+                line,
+                f"is not a number. Correct it, or use --missing={quote(column[line])} "
+                f"or --skip-lines {line}.",
+            )
+        both = fits["point"] & fits["comma"]
+        only = {mark: fit & ~both for mark, fit in fits.items()}
+        # For each mark, the first line that can be read with no other.
+        self.witnesses = {mark: cells.idxmax() for mark, cells in only.items() if cells.any()}
+        self.ambiguous = self.cells[both][self.cells[both].str.contains("[.,]").astype(bool)]
+
+    def decimal_mark(self, elsewhere: set[str], separator: str, notes: list[str]) -> str:
+        """The column's decimal mark, given those that the file's columns are known to use."""
+        if len(self.witnesses) > 1:
+            first, second = sorted(self.witnesses.values())
+            raise cell_error(
+                self.column,
+                second,
+                f"has another decimal mark than {quote(self.column[first])} on line {first}. "
+                f"Correct it, or use --skip-lines {second}.",
+            )
+        if self.ambiguous.empty:
+            return next(iter(self.witnesses), "point")
+        line, text = self.ambiguous.index[0], self.ambiguous.iloc[0]
+        custom = _CUSTOMARY.get((separator, "." if "." in text else ","))
+        marks = set(self.witnesses) or (elsewhere | {custom} if custom else elsewhere)
+        if len(marks) != 1:
+            raise self._ambiguity(line, text)
+        (mark,) = marks
+        self._note_doubts(mark, notes)
+        return mark
+
+    def convert(self, mark: str) -> pd.Series:
+        """The column's values under the given decimal mark."""
+        for other, line in self.witnesses.items():
+            if other != mark:
+                raise cell_error(self.column, line, f"does not agree with --decimal {mark}.")
+        values = self.cells.str.translate(_TO_PYTHON[mark]).astype(float)
+        if np.isinf(values).any():
+            raise cell_error(self.column, np.isinf(values).idxmax(), "is too large a number.")
+        return values.reindex(self.column.index)
+
+    def _ambiguity(self, line: int, text: str) -> CommandError:
+        point, comma = (_value(text, mark) for mark in ("point", "comma"))
+        return cell_error(
+            self.column,
+            line,
+            f"may be {point:g} or {comma:g}. Use --decimal point or --decimal comma.",
+        )
+
+    def _note_doubts(self, mark: str, notes: list[str]) -> None:
+        """Report a mark that was read as grouping thousands, or a comma that no cell proves."""
+        grouped = ~self.ambiguous.str.contains(DECIMAL_MARKS[mark], regex=False)
+        if grouped.any() or (mark == "comma" and not self.witnesses):
+            line = grouped.idxmax()
+            notes.append(
+                f"{describe_cell(self.column, line)} was read as "
+                f"{_value(self.cells[line], mark):g}; --decimal sets the decimal mark."
+            )
+
+
+def _value(text: str, mark: str) -> float:
+    return float(text.translate(_TO_PYTHON[mark]))
+
+
+def _without_codes(values: pd.Series, missing: Sequence[str], notes: list[str]) -> pd.Series:
+    """Blank the numbers that stand for a missing value, so that -999 also covers -999.0."""
+    codes = [_value(text, "point") for text in missing if re.fullmatch(r"-?\d+(\.\d*)?", text)]
+    values = values.mask(values.isin(codes))
+    suspects = values[values.isin(_LOGGER_CODES)]
+    if not suspects.empty:
+        code = f"{suspects.iloc[0]:g}"
+        notes.append(
+            f"line {suspects.index[0]}, column {quote(values.name)}: {code} was read as a number; "
+            f"use --missing={code} if it marks a gap."
+        )
+    return values
