@@ -1,0 +1,139 @@
+"""Turning what users pass into arrays and pytrees that JAX accepts."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ._checks import is_traced
+
+Tree = TypeVar("Tree")
+
+
+def to_host(name: str, x: Any) -> np.ndarray:
+    """A real NumPy array. Masked entries, `None` and pandas' missing values become NaN."""
+    try:
+        if hasattr(x, "to_numpy") and hasattr(x, "isna") and np.asarray(x).dtype == object:
+            x = x.to_numpy(dtype=float, na_value=np.nan)
+        array = np.ma.asarray(x) if isinstance(x, np.ma.MaskedArray) else np.asarray(x)
+        if array.dtype.kind in "mM":
+            raise ValueError("these are dates; `from_frame` takes them, with a `time_unit`")
+        if array.dtype.kind in "cSU" or x is None:
+            raise ValueError(f"found {'None' if x is None else array.dtype}")
+        if array.dtype.kind != "f":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a rectangular array of real numbers: {error}.") from None
+    return np.ma.filled(array, np.nan)
+
+
+def to_device(x: Any) -> Array:
+    """A JAX array with a known value, even while a `jit` is tracing."""
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        return jax.device_put(x)
+
+
+def as_float(name: str, x: Any, reshape: Callable[[tuple], tuple] | None = None) -> Array:
+    """A floating-point array of at least single precision; `reshape` maps its shape to a new one.
+
+    Python numbers stay weakly typed, so they take the precision of whatever they meet.
+    """
+    if is_traced(x):
+        array = jnp.asarray(x)
+        if jnp.iscomplexobj(array):
+            raise TypeError(f"`{name}` must be an array of real numbers: found {array.dtype}.")
+        if array.dtype not in (jnp.float32, jnp.float64):
+            array = array.astype(float)
+        return array.reshape(reshape(array.shape)) if reshape else array
+    if type(x) in (int, float):
+        with jax.ensure_compile_time_eval():
+            number = to_device(float(x))
+            return number.reshape(reshape(())) if reshape else number
+    host = to_host(name, x)
+    if host.dtype not in (np.float32, np.float64):
+        host = host.astype(np.float64)
+    return to_device(host.reshape(reshape(host.shape)) if reshape else host)
+
+
+def common_dtype(*trees: PyTree) -> np.dtype:
+    """The precision that the floating-point leaves ask for."""
+    leaves = [x for x in jax.tree.leaves(trees) if eqx.is_inexact_array(x)]
+    return jnp.result_type(float, *leaves)
+
+
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
+    """Every floating-point leaf in the given precision."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def unless_differentiated(shortcut: Array, x: Array) -> Array:
+    """The flag `shortcut`, or false if `x` is being differentiated.
+
+    A shortcut that is right at this value of `x` alone would lose the derivative in `x`.
+    """
+    return shortcut & (_is_constant(x) > 0)
+
+
+@jax.custom_jvp
+def _is_constant(x: Array) -> Array:
+    return jnp.ones((), x.dtype)
+
+
+@_is_constant.defjvp
+def _is_constant_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return jnp.zeros((), primals[0].dtype), jnp.zeros((), primals[0].dtype)
+
+
+def as_number(name: str, x: Any) -> Array:
+    """One floating-point number."""
+    number = as_float(name, x)
+    if number.ndim:
+        raise ValueError(f"`{name}` must be a number, but has shape {number.shape}.")
+    return number
+
+
+def as_count(name: str, x: Any, least: int) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(x, bool) or not isinstance(x, int | np.integer):
+        raise TypeError(f"`{name}` must be a whole number of at least {least}, but is {x!r}.")
+    if x < least:
+        raise ValueError(f"`{name}` must be at least {least}, but is {x}.")
+    return int(x)
+
+
+def _is_dynamic(leaf: Any) -> bool:
+    return eqx.is_array(leaf) or isinstance(leaf, float)
+
+
+class _Function(eqx.Module):
+    """A callable whose leaves are all numbers. Attributes are those of the wrapped module."""
+
+    _dynamic: PyTree
+    _static: tuple = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, structure = self._static
+        return eqx.combine(self._dynamic, jax.tree.unflatten(structure, leaves))(*args)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._dynamic, name)
+
+
+def as_function(name: str, function: Any) -> Callable:
+    """The same function as a pytree that plain `jax.jit` and `jax.grad` accept."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function, but is a {type(function).__name__}.")
+    dynamic, static = eqx.partition(function, _is_dynamic)
+    leaves, structure = jax.tree.flatten(static)
+    return _Function(dynamic, (tuple(leaves), structure)) if leaves else function

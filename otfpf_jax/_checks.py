@@ -1,0 +1,162 @@
+"""Checks on values that work alike on the host and under `jit`.
+
+A check is written once, for NumPy and JAX, as a `Fault`. Known values are checked at once. Traced
+values are checked inside the compiled program, and the outcome travels out as a `Verdict`.
+"""
+
+import weakref
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+Tree = TypeVar("Tree")
+
+_vetted: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+
+class FilterError(RuntimeError):
+    """A run failed numerically. The message says when it happened and what to try."""
+
+
+class Fault(NamedTuple):
+    """Something that may be wrong. `message` is a format string for the `values`."""
+
+    present: Any
+    message: str
+    values: tuple = ()
+    error: type[Exception] = ValueError
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf has no value yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def backend(x: ArrayLike) -> ModuleType:
+    """NumPy for host arrays, and `jax.numpy` for the rest."""
+    return np if isinstance(x, np.ndarray | np.generic) else jnp
+
+
+def first_fault(bad: Any, message: str, shown: Any) -> Fault:
+    """A fault wherever `bad`. The message gets the first such row and the entry of `shown`."""
+    index = bad.ravel().argmax()
+    row = index // (bad.size // len(bad)) if bad.ndim else 0
+    return Fault(bad.any(), message, (row, shown.ravel()[index]))
+
+
+def failure(present: Any, message: str) -> Fault:
+    """A fault of a run, as opposed to one of its arguments."""
+    return Fault(present, message, (), FilterError)
+
+
+def not_finite(name: str, x: Any) -> Fault:
+    """The fault of holding NaN or infinity."""
+    return first_fault(~backend(x).isfinite(x), f"`{name}` must be finite, but holds {{1}}.", x)
+
+
+def raise_first(faults: Iterable[Fault]) -> None:
+    """Raises the first fault that is present. The values must be known."""
+    for fault in faults:
+        if fault.present:
+            raise fault.error(fault.message.format(*map(float, fault.values)))
+
+
+def vet(module: Any) -> None:
+    """Checks a new module's `faults()` on the host, unless it is traced."""
+    if not is_traced(module):
+        with np.errstate(all="ignore"):
+            raise_first(jax.tree.map(np.asarray, module).faults())
+        _vetted[id(module)] = module
+
+
+def is_vetted(module: Any) -> bool:
+    """Whether this very object passed `vet`. A copy made by a transformation or edit has not."""
+    return _vetted.get(id(module)) is module
+
+
+class Verdict(eqx.Module):
+    """The first of some faults that is present, as arrays. `index` is −1 if there is none."""
+
+    index: Int[Array, ""]
+    values: Float[Array, " fields"]
+    reports: tuple[tuple[str, type[Exception]], ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(faults: Sequence[Fault]) -> "Verdict":
+        """Collects faults inside a compiled program."""
+        fields = max((len(fault.values) for fault in faults), default=0)
+        index, values = jnp.asarray(-1, jnp.int32), jnp.zeros(fields)
+        for position, fault in reversed(list(enumerate(faults))):
+            index = jnp.where(fault.present, position, index)
+            if fault.values:
+                shown = jnp.array(fault.values + (0,) * (fields - len(fault.values)), values.dtype)
+                values = jnp.where(fault.present, lax.stop_gradient(shown), values)
+        return Verdict(index, values, tuple((f.message, f.error) for f in faults))
+
+    def prefixed(self, prefix: str, *values: Any) -> "Verdict":
+        """The same, with each message after `prefix`, a %-format for `values`."""
+        numbers = range(len(self.values), len(self.values) + len(values))
+        prefix %= tuple(f"{{{number}:.12g}}" for number in numbers)
+        shown = lax.stop_gradient(jnp.array(values, self.values.dtype))
+        reports = tuple((prefix + message, error) for message, error in self.reports)
+        return Verdict(self.index, jnp.hstack([self.values, shown]), reports)
+
+    def then(self, later: "Verdict") -> "Verdict":
+        """This verdict's fault if it has one, else the later one's."""
+        fields = max(len(self.values), len(later.values))
+        first, second = (jnp.pad(v.values, (0, fields - len(v.values))) for v in (self, later))
+        index = jnp.where(later.ok, -1, later.index + len(self.reports))
+        return Verdict(
+            jnp.where(self.ok, index, self.index),
+            jnp.where(self.ok, second, first),
+            self.reports + later.reports,
+        )
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether no fault is present."""
+        return self.index < 0
+
+    def enforce(self, tree: Tree) -> Tree:
+        """Raises if there is a fault. Under `jit` that happens when the returned tree is used."""
+        if is_traced(self.index):
+            return _enforce_traced(self, tree)
+        _raise_on_host(self)
+        return tree
+
+
+def _raise_on_host(verdict: Verdict) -> np.ndarray:
+    indices = np.asarray(verdict.index)
+    for member in np.flatnonzero(indices >= 0)[:1]:
+        message, error = verdict.reports[indices.flat[member]]
+        values = np.asarray(verdict.values)[np.unravel_index(member, indices.shape)]
+        message = message.format(*values.tolist())
+        raise error(message + (f" (Member {member} of the batch.)" if indices.ndim else ""))
+    return np.zeros(indices.shape, bool)
+
+
+@jax.jit
+def _enforce_traced(verdict: Verdict, tree: Tree) -> Tree:
+    flag = jax.ShapeDtypeStruct((), bool)
+    verdict = lax.stop_gradient(verdict)
+    failed = lax.cond(
+        eqxi.unvmap_any(~verdict.ok),
+        lambda: jax.pure_callback(_raise_on_host, flag, verdict, vmap_method="broadcast_all"),
+        lambda: jnp.zeros((), bool),
+    )
+
+    # Every output depends on the callback, so it cannot be optimised away, whichever is used.
+    def tie(x: Array) -> Array:
+        if x.dtype == bool:
+            return x & ~failed
+        return x * (~failed).astype(x.dtype) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(tie, tree)

@@ -1,0 +1,1 @@
+"""Matrix kernels and their derivatives. Nothing here knows of time or of models."""

@@ -1,0 +1,121 @@
+"""Conditioning a joint Gaussian on its leading components: the one Kalman update."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .kernels import (
+    SMALL,
+    diagonal,
+    eliminate,
+    epsilon,
+    gram,
+    gram_schmidt,
+    half_lower,
+    householder,
+    identity,
+    invert_lower,
+    matmul,
+    null_pivots,
+    row_norms,
+    sandwich,
+    symmetrise,
+)
+
+
+class Split(NamedTuple):
+    """The covariance of (y, x), split into what y says and what is left of x.
+
+    A channel of y is `active` if it is observed and the channels before it do not determine it.
+    For a determined channel, the whitener's row gives its distance from the determined value.
+    """
+
+    whitener: Float[Array, "m m"]
+    gain: Float[Array, "d m"]
+    cov: Float[Array, "d d"]
+    lower: Float[Array, "d d"]
+    active: Bool[Array, " m"]
+
+    def standardise(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
+        """Independent standard normal innovations, and zero for inactive channels."""
+        return jnp.where(self.active, matmul(self.whitener, residual), 0)
+
+    def log_density(self, innovations: Float[Array, " m"]) -> Float[Array, ""]:
+        """The log density of the active channels."""
+        precisions = jnp.where(self.active, diagonal(self.whitener), 1)
+        terms = jnp.log(precisions) - 0.5 * (innovations**2 + math.log(2 * math.pi))
+        return jnp.where(self.active, terms, 0).sum()
+
+    def contradicts(self, y: Array, expected: Array, observed: Array) -> Bool[Array, ""]:
+        """Whether an observed channel misses the value that it was certain to have."""
+        miss = jnp.abs(matmul(self.whitener, y - expected))
+        size = matmul(jnp.abs(self.whitener), jnp.abs(y) + jnp.abs(expected))
+        return (observed & ~self.active & (miss > epsilon(y) ** 0.5 * size)).any()
+
+
+def split(
+    factor: Float[Array, "m+d k"], observed: Bool[Array, " m"], floors: Float[Array, " m"]
+) -> Split:
+    """Splits a joint factor; values only.
+
+    `floors` is zero for a noisy channel. For a noise-free one it is the standard deviation that
+    rounding alone could explain, and which therefore counts as zero.
+    """
+    m, d = len(observed), len(factor) - len(observed)
+    rows = jnp.where(jnp.pad(observed, (0, d), constant_values=True)[:, None], factor, 0)
+    # Only a noise-free channel can pin a state down. Otherwise a tiny remainder is real.
+    pinned = jnp.where((observed & (floors > 0)).any(), rounding_floor(rows[m:]), 0)
+
+    def by_gram_schmidt() -> tuple[Array, Array]:
+        columns, rest = eliminate(rows, floors)
+        return columns, gram_schmidt(rest, pinned) if d else rest[:, :0]
+
+    if m + d <= SMALL:
+        columns, lower = by_gram_schmidt()
+    else:
+        # QR cannot skip a missing channel, so that gets a noise of its own, and is dropped after.
+        stand_ins = jnp.eye(m + d, m, dtype=factor.dtype) * ~observed
+        whole = householder(jnp.hstack([rows, stand_ins]))
+        columns, lower = jnp.where(observed, whole[:, :m], 0), whole[m:, m:]
+        singular = (diagonal(whole) <= jnp.hstack([floors * observed, pinned])).any()
+        singular |= null_pivots(lower).any() if d else False
+        columns, lower = lax.cond(unvmap_any(singular), by_gram_schmidt, lambda: (columns, lower))
+    active = diagonal(columns[:m]) != 0
+    whitener = invert_lower(jnp.where(active, columns[:m], identity(m, factor)))
+    return Split(whitener, matmul(columns[m:], whitener), gram(lower), lower, active)
+
+
+def rounding_floor(rows: Float[Array, "n k"]) -> Float[Array, " n"]:
+    """What rounding can leave of each row when it should have cancelled."""
+    return 32 * epsilon(rows) * row_norms(rows)
+
+
+def differentiable(values: Split, joint: Float[Array, "m+d m+d"]) -> Split:
+    """Gives a `Split` its derivative with respect to the joint covariance it came from."""
+    whitener, gain, cov = _attach(values.whitener, values.gain, values.cov, values.active, joint)
+    return values._replace(whitener=whitener, gain=gain, cov=cov)
+
+
+@jax.custom_jvp
+def _attach(
+    whitener: Array, gain: Array, cov: Array, active: Array, joint: Array
+) -> tuple[Array, Array, Array]:
+    return whitener, gain, cov
+
+
+@_attach.defjvp
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    # The rule is written in its own outputs, so it holds to every order. It inverts nothing but
+    # the innovation covariance, so it holds at R = 0 and at singular Q.
+    whitener, gain, _ = outputs = _attach(*primals)
+    d, m = gain.shape
+    whitener = jnp.where(primals[3][:, None], whitener, 0)
+    decouple = jnp.hstack([jnp.vstack([whitener, -gain]), jnp.eye(m + d, d, -m, gain.dtype)])
+    change = sandwich(decouple, symmetrise(tangents[4]))
+    d_whitener = -matmul(half_lower(change[:m, :m]), whitener)
+    return outputs, (d_whitener, matmul(change[m:, :m], whitener), change[m:, m:])

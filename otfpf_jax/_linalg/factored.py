@@ -1,0 +1,142 @@
+"""Covariances whose values come from a factor and whose derivatives come from the matrix.
+
+Square-root arithmetic is the accurate kind, but a factor of a singular matrix has no derivative.
+The matrix itself always has one. So both are carried: the factor is never differentiated, and the
+matrix's own value is overwritten from the factor before anyone reads it.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .kernels import (
+    SMALL,
+    diagonal,
+    epsilon,
+    gram,
+    gram_schmidt,
+    half_lower,
+    identity,
+    invert_lower,
+    matmul,
+    null_pivots,
+    safe_sqrt,
+    sandwich,
+    symmetrise,
+    triangularise,
+)
+
+
+class Factored(eqx.Module):
+    """A positive semi-definite `matrix`, equal to `factor @ factor.T`."""
+
+    matrix: Float[Array, "n n"]
+    factor: Float[Array, "n k"]
+
+    @staticmethod
+    def of_factor(factor: Float[Array, "n k"]) -> "Factored":
+        """From a differentiable factor."""
+        return Factored(gram(factor), lax.stop_gradient(factor))
+
+    @staticmethod
+    def of_matrix(matrix: Float[Array, "n n"]) -> "Factored":
+        """From the matrix, which may be singular."""
+        matrix = symmetrise(matrix)
+        return Factored(matrix, _factorise(lax.stop_gradient(matrix)))
+
+    def __add__(self, other: "Factored") -> "Factored":
+        return Factored(self.matrix + other.matrix, jnp.hstack([self.factor, other.factor]))
+
+    def transform(self, a: Float[Array, "p n"]) -> "Factored":
+        """The covariance of `a @ x`."""
+        return Factored(sandwich(a, self.matrix), matmul(lax.stop_gradient(a), self.factor))
+
+    def prepend(self, a: Float[Array, "p k"]) -> "Factored":
+        """The joint covariance of `a @ x[:k]` and x."""
+
+        def stack(a: Array, rows: Array) -> Array:
+            return jnp.vstack([matmul(a, rows[: a.shape[1]]), rows])
+
+        return Factored(stack(a, stack(a, self.matrix).T), stack(lax.stop_gradient(a), self.factor))
+
+    def scale(self, weight: Float[Array, ""]) -> "Factored":
+        """The covariance times a non-negative number."""
+        return Factored(weight * self.matrix, jnp.sqrt(lax.stop_gradient(weight)) * self.factor)
+
+    def pad(self, before: int, after: int) -> "Factored":
+        """The covariance of x with constants put before and after it."""
+        widths = (before, after)
+        return Factored(jnp.pad(self.matrix, widths), jnp.pad(self.factor, (widths, (0, 0))))
+
+    def refreshed(self) -> "Factored":
+        """The same, with the matrix's value taken from the factor."""
+        return Factored(with_derivative_of(gram(self.factor), self.matrix), self.factor)
+
+    def compress(self) -> "Factored":
+        """The same, with a square lower-triangular factor."""
+        return Factored(self.matrix, triangularise(self.factor)).refreshed()
+
+    def lower(self) -> Float[Array, "n n"]:
+        """A factor that is triangular already, made differentiable."""
+        return _cholesky(self.factor, self.matrix)
+
+    def cholesky(self) -> Float[Array, "n n"]:
+        """The Cholesky factor. Its derivative is right for changes that keep the rank."""
+        return _cholesky(triangularise(self.factor), self.matrix)
+
+
+@jax.custom_jvp
+def with_derivative_of(value: Array, carrier: Array) -> Array:
+    """`value`, differentiated as the symmetric `carrier`, a less accurate route to it."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _with_derivative_of_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return with_derivative_of(*primals), symmetrise(tangents[1])
+
+
+@jax.custom_jvp
+def _cholesky(lower: Array, matrix: Array) -> Array:
+    return lower
+
+
+@_cholesky.defjvp
+def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    lower = _cholesky(*primals)
+    null = null_pivots(lower)
+    filled = jnp.where(null, identity(len(lower), lower), lower)
+    change = half_lower(sandwich(invert_lower(filled), symmetrise(tangents[1])))
+    return lower, matmul(filled, jnp.where(null, 0, change))
+
+
+def _factorise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    # Factorising the correlations keeps every tolerance free of units.
+    scale = safe_sqrt(diagonal(matrix))
+    divisor = jnp.where(scale > 0, scale, jnp.inf)
+    correlation = matrix / divisor[:, None] / divisor
+    if len(matrix) <= SMALL:
+        return scale[:, None] * _pivoted_cholesky(correlation)
+    lower = jnp.linalg.cholesky(correlation + jnp.diag(scale == 0))
+    regular = (diagonal(lower) ** 2 > epsilon(matrix) ** 0.5).all()
+    return scale[:, None] * lax.cond(
+        regular, lambda: lower, lambda: gram_schmidt(_pivoted_cholesky(correlation))
+    )
+
+
+def _pivoted_cholesky(correlation: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A factor, not triangular. Taking the largest pivot first is what makes rank loss safe."""
+    n = len(correlation)
+    floor = 2 * n * epsilon(correlation)
+
+    def peel(rest: Array, _: None) -> tuple[Array, Array]:
+        pivots = diagonal(rest)
+        largest = pivots.max()
+        first = jnp.where(pivots == largest, jnp.arange(n), n).min()
+        column = jnp.where(jnp.arange(n) == first, rest, 0).sum(1)
+        column *= lax.rsqrt(jnp.where(largest <= floor, jnp.inf, largest))
+        return rest - column[:, None] * column, column
+
+    return lax.scan(peel, correlation, length=n)[1].T

@@ -1,0 +1,167 @@
+"""Products, triangularisation and triangular inverses.
+
+On tiny matrices a library call costs more than its arithmetic, and it keeps XLA from compiling
+the time loop into one kernel. Below the sizes named here the work is written element-wise.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+SMALL = 16
+UNROLLED = 8
+
+# A row this small, relative to its first length, is rounding error in double precision. Single
+# precision shares the bound, because a diffuse prior puts real information at its own epsilon.
+_ROUNDING = 64 * float(np.finfo(np.float64).eps)
+
+
+def epsilon(x: Array) -> float:
+    """The spacing of `x`'s floating-point type at one."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` for a matrix and a matrix or vector, at full precision on every device."""
+    if max(b.shape) > UNROLLED:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return (a * b).sum(1) if b.ndim == 1 else (a[:, :, None] * b).sum(1)
+
+
+def gram(a: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """`a @ a.T`, exactly symmetric."""
+    return symmetrise(matmul(a, a.T))
+
+
+def sandwich(a: Float[Array, "n k"], middle: Float[Array, "k k"]) -> Float[Array, "n n"]:
+    """`a @ middle @ a.T`."""
+    return matmul(matmul(a, middle), a.T)
+
+
+def symmetrise(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The symmetric part."""
+    return 0.5 * (a + a.T)
+
+
+def identity(n: int, like: Array) -> Float[Array, "n n"]:
+    """The identity matrix in the precision of `like`."""
+    return jnp.eye(n, dtype=like.dtype)
+
+
+def diagonal(a: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The diagonal, as a strided slice: a gather's transpose is a scatter, which does not fuse."""
+    return lax.slice(a.ravel(), (0,), (a.size,), (len(a) + 1,))
+
+
+def half_lower(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower-triangular X with X + Xᵀ = a, for symmetric a."""
+    n = len(a)
+    return a * (np.tri(n) - 0.5 * np.eye(n)).astype(a.dtype)
+
+
+def scatter(like: Array) -> Array:
+    """Fixed numbers that look like standard normal draws, in the shape of `like`."""
+    # The period is prime, so that the columns of a large array differ.
+    numbers = np.random.default_rng(0).standard_normal(min(like.size, 4099))
+    return jnp.resize(numbers.astype(like.dtype), like.shape)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and derivative zero where `x <= 0`. NaN stays NaN."""
+    empty = x <= 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, x)))
+
+
+def row_norms(a: Float[Array, "n k"]) -> Float[Array, " n"]:
+    """The Euclidean length of each row."""
+    return jnp.sqrt((a * a).sum(1))
+
+
+def eliminate(
+    rows: Float[Array, "n k"], floors: Float[Array, " p"]
+) -> tuple[Float[Array, "n p"], Float[Array, "n-p k"]]:
+    """Modified Gram–Schmidt on the first p rows; values only.
+
+    Returns the first p columns of the Cholesky factor of `rows @ rows.T`, and what is left of the
+    other rows. A pivot at or below its floor gives a column of zeros.
+    """
+
+    def project(rows: Array, pivot: Array, square: Array, floor: Array) -> tuple[Array, Array]:
+        products = (rows * pivot).sum(1)
+        length = products[square]
+        length = jnp.where(length <= floor * floor, jnp.inf, length)
+        return rows - (products / length)[:, None] * pivot, products * lax.rsqrt(length)
+
+    count = len(floors)
+    if len(rows) > UNROLLED:
+        rest, stacked = lax.scan(
+            lambda rows, x: project(rows, rows[x[0]], *x), rows, (jnp.arange(count), floors)
+        )
+        return jnp.tril(stacked.T), rest[count:]
+    columns = []
+    for j in range(count):
+        rows, column = project(rows, rows[0], 0, floors[j])  # type: ignore[arg-type]
+        rows = rows[1:]
+        columns.append(jnp.pad(column, (j, 0)))
+    return jnp.stack(columns, 1), rows
+
+
+def gram_schmidt(rows: Float[Array, "n k"], floors: Array | float = 0.0) -> Float[Array, "n n"]:
+    """`triangularise` without a library call."""
+    return eliminate(rows, jnp.maximum(floors, _ROUNDING * row_norms(rows)))[0]
+
+
+def householder(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """`triangularise` by QR, which is faster but cannot skip a dependent row."""
+    n, k = rows.shape
+    lower = jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - k, 0)))).T, mode="r").T
+    return lower * jnp.where(diagonal(lower) < 0, -1, 1).astype(lower.dtype)
+
+
+def triangularise(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """Lower-triangular L with L Lᵀ = rows @ rows.T; values only.
+
+    The diagonal is non-negative, and a row that depends on those above it has a column of zeros.
+    """
+    if len(rows) <= SMALL:
+        return gram_schmidt(rows)
+    lower = householder(rows)
+    return lax.cond(unvmap_any(null_pivots(lower).any()), gram_schmidt, lambda x: x, lower)
+
+
+def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a lower-triangular matrix."""
+    n = len(lower)
+    rest = identity(n, lower)
+    if n > UNROLLED:
+        return jax.scipy.linalg.solve_triangular(lower, rest, lower=True)
+    rows = []
+    for j in range(n):
+        rows.append(rest[0] / lower[j, j])
+        rest = rest[1:] - lower[j + 1 :, j, None] * rows[j]
+    return jnp.stack(rows)
+
+
+def null_pivots(lower: Float[Array, "n n"], tolerance: float | None = None) -> Bool[Array, " n"]:
+    """Which rows of a triangular factor depend on the rows above them."""
+    lower = lax.stop_gradient(lower)
+    tolerance = 8 * epsilon(lower) if tolerance is None else tolerance
+    return diagonal(lower) <= tolerance * row_norms(lower)
+
+
+def left_inverse(lower: Float[Array, "n n"], tolerance: float | None = None) -> Float[Array, "n n"]:
+    """Inverts a triangular factor on its range: rows at null pivots are zero."""
+    null = null_pivots(lower, tolerance)
+    inverse = invert_lower(jnp.where(null, identity(len(lower), lower), lower))
+    return jnp.where(null[:, None], 0, inverse)
+
+
+def squared_distances(points: Float[Array, "n d"]) -> Float[Array, "n n"]:
+    """Between every two rows."""
+    if points.shape[1] <= UNROLLED:
+        return sum((x[:, None] - x) ** 2 for x in points.T)
+    squares = (points**2).sum(1)
+    return jnp.maximum(squares[:, None] + squares - 2 * gram(points), 0)

@@ -1,0 +1,101 @@
+"""The orthogonal polar factor, which gives the optimal map between two Gaussians."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .kernels import UNROLLED, diagonal, epsilon, identity, matmul
+from .lyapunov import lyapunov
+
+_MAX_SWEEPS = 12
+
+
+def polar(m: Float[Array, "d d"], symmetric: Bool[Array, ""] | None = None) -> Float[Array, "d d"]:
+    """The orthogonal U of M = U P, with P positive semi-definite.
+
+    Where the caller knows that M is `symmetric` and semi-definite, no work is done.
+    """
+    values = lax.stop_gradient(m)
+    if len(m) == 1:
+        return jnp.where(values < 0, -1, 1).astype(m.dtype)
+    solve = _by_jacobi if len(m) <= UNROLLED else _by_svd
+    if symmetric is None:
+        return _attach(solve(values), m)
+    return _attach(lax.cond(symmetric, lambda v: identity(len(v), v), solve, values), m)
+
+
+def renormalise(u: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """One Newton step back to orthogonality, so that rounding does not build up in a product."""
+    return matmul(u, 1.5 * identity(len(u), u) - 0.5 * matmul(u.T, u))
+
+
+@jax.custom_jvp
+def _attach(u: Array, m: Array) -> Array:
+    return u
+
+
+@_attach.defjvp
+def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    u = _attach(*primals)
+    turned = matmul(u.T, tangents[1])
+    spin = lyapunov(matmul(u.T, primals[1]), turned - turned.T)
+    return u, matmul(u, 0.5 * (spin - spin.T))
+
+
+def _by_svd(m: Array) -> Array:
+    left, _, right = jnp.linalg.svd(m)
+    return matmul(left, right)
+
+
+def _by_jacobi(m: Array) -> Array:
+    """Two-sided Jacobi rotations. They stay orthogonal whatever the rank of `m`.
+
+    Each round pairs index i with d − 1 − i, and a round-robin shift brings up the next pairs.
+    """
+    d = len(m)
+    fixed = 1 - d % 2
+
+    def turn(rows: Array, cos: Array, sin: Array) -> Array:
+        rows = cos[:, None] * rows + sin[:, None] * rows[::-1]
+        return jnp.vstack([rows[:fixed], rows[-1:], rows[fixed:-1]])
+
+    def one_round(state: tuple) -> tuple:
+        count, m, left, right = state
+        (cos_left, sin_left), (cos_right, sin_right) = _pair_rotations(m)
+        m = turn(turn(m, cos_left, sin_left).T, cos_right, sin_right).T
+        return count + 1, m, turn(left, cos_left, sin_left), turn(right, cos_right, sin_right)
+
+    def unfinished(state: tuple) -> Array:
+        count, m = state[:2]
+        sizes = jnp.abs(diagonal(m))
+        large = jnp.abs(m) > 2 * epsilon(m) * (sizes[:, None] + sizes)
+        return (large & ~jnp.eye(d, dtype=bool)).any() & (count < _MAX_SWEEPS * d)
+
+    largest = jnp.abs(m).max()
+    start = (0, m / jnp.where(largest > 0, largest, 1), identity(d, m), identity(d, m))
+    _, m, left, right = lax.while_loop(unfinished, one_round, start)
+    return matmul(left.T, jnp.where(diagonal(m)[:, None] < 0, -right, right))
+
+
+def _pair_rotations(m: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Cosines and sines of the left and right rotations that diagonalise each pair's block."""
+    d = len(m)
+    side = jnp.sign(d - 1 - 2 * jnp.arange(d)).astype(m.dtype)
+    a, b = diagonal(m), diagonal(m[:, ::-1])
+    # A 2 × 2 block is a scaled rotation plus a scaled reflection; each gives one angle.
+    cos_turn, sin_turn = _half_angle(a + a[::-1], b[::-1] - b)
+    cos_flip, sin_flip = _half_angle(side * (a - a[::-1]), side * (b + b[::-1]))
+    cos_cos, sin_sin = cos_flip * cos_turn, sin_flip * sin_turn
+    sin_cos, cos_sin = sin_flip * cos_turn, cos_flip * sin_turn
+    return (cos_cos - sin_sin, sin_cos + cos_sin), (cos_cos + sin_sin, sin_cos - cos_sin)
+
+
+def _half_angle(x: Array, y: Array) -> tuple[Array, Array]:
+    """Cosine and sine of ½ arctan(y / x)."""
+    size = jnp.maximum(jnp.abs(x), jnp.abs(y))
+    size = jnp.where(y == 0, 1, size)
+    x, y = jnp.where(y == 0, 1, x / size), y / size
+    run = jnp.abs(x) + jnp.sqrt(x * x + y * y)
+    norm = lax.rsqrt(run * run + y * y)
+    return run * norm, jnp.where(x < 0, -y, y) * norm
