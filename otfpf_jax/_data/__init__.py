@@ -1,0 +1,1 @@
+"""Observation records and their times."""

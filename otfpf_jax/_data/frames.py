@@ -1,0 +1,83 @@
+"""Reading the columns of a pandas frame."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .calendar import Calendar, as_dates
+from .clock import Clock
+
+Columns = Hashable | Sequence[Hashable] | None
+
+
+class Table(NamedTuple):
+    """The parts of a frame that make a record."""
+
+    clock: Clock
+    values: np.ndarray
+    inputs: np.ndarray | None
+    calendar: Calendar | None
+
+
+def read_frame(
+    frame: Any, time: Hashable, observe: Columns, inputs: Columns, time_unit: Any, origin: Any
+) -> Table:
+    """Splits a frame or series into times, observations and inputs."""
+    import pandas as pd
+
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"`frame` must be a pandas frame or series, not a {type(frame).__name__}.")
+    time_names, input_names = _names(frame, "time", time), _names(frame, "inputs", inputs)
+    observed = _names(frame, "observe", observe)
+    if observe is None:
+        observed = _names(frame, "observe", [c for c in frame if c not in time_names + input_names])
+    if not observed:
+        raise ValueError("`observe` must name at least one column, but none is left.")
+
+    times = frame.index if time is None else frame[time]
+    dates = as_dates(times)
+    if dates is not None:
+        calendar = Calendar.of(dates, time_unit, origin)
+        clock = calendar.to_clock(dates)
+    elif time_unit is not None or origin is not None:
+        raise ValueError(
+            f"`time_unit` and `origin` are for dates, but the times have type {times.dtype}. "
+            "Name the column of dates with `time=`, and convert text with `pandas.to_datetime`."
+        )
+    else:
+        calendar, clock = None, Clock.of("time", _numbers("The time", times))
+
+    def stack(names: list) -> np.ndarray:
+        return np.stack([_numbers(f"Column {name!r}", frame[name]) for name in names], 1)
+
+    return Table(clock, stack(observed), stack(input_names) if input_names else None, calendar)
+
+
+def _names(frame: Any, argument: str, columns: Columns) -> list:
+    if columns is None:
+        return []
+    several = isinstance(columns, list | tuple) or not isinstance(columns, Hashable)
+    names = list(columns) if several else [columns]  # type: ignore[arg-type]
+    for name in names:
+        if list(frame.columns).count(name) != 1:
+            raise ValueError(
+                f"`{argument}` must name columns that the frame has once, "
+                f"but names {name!r}; the columns are {list(frame.columns)}."
+            )
+    return names
+
+
+def _numbers(label: str, column: Any) -> np.ndarray:
+    import pandas as pd
+
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind not in ("floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty"):
+        raise TypeError(
+            f"{label} must hold numbers, but holds {kind} values. Convert them with "
+            "`pandas.to_numeric` or `pandas.to_datetime`, or choose columns with `time=` and `observe=`."
+        )
+    single = str(column.dtype).lower() == "float32"
+    return column.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)

@@ -1,0 +1,230 @@
+"""The two kinds of data: samples at instants, and increments of a continuous observation."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arrays import as_float, to_host
+from .._checks import Fault, backend, first_fault, is_traced, not_finite, vet
+from .calendar import Calendar, as_dates
+from .clock import Clock
+from .frames import Columns, read_frame
+
+
+class AbstractRecord(eqx.Module):
+    """Observations with their times and inputs."""
+
+    _clock: eqx.AbstractVar[Clock]
+    _calendar: eqx.AbstractVar[Calendar | None]
+    inputs: eqx.AbstractVar[Float[Array, "T p"] | None]
+
+    def __check_init__(self) -> None:
+        check_shapes(self)
+        vet(self)
+
+    @property
+    def ts(self) -> Float[Array, " T"]:
+        """The times. They are a float64 NumPy array where single precision cannot hold them."""
+        return self._clock.read()
+
+    def faults(self) -> Iterator[Fault]:
+        """What can be wrong with the values."""
+        name, values = observations(self)
+        times, xp = self._clock.value, backend(values)
+        yield first_fault(
+            ~xp.isfinite(times), "`ts` must be finite, but ts[{0:.0f}] is {1}.", times
+        )
+        gaps = self._clock[1:] - self._clock[:-1]
+        if len(gaps):
+            message = "`ts` must not decrease, but after ts[{0:.0f}] it falls by {1:.6g}."
+            yield first_fault(gaps < 0, message, -gaps)
+        if len(values):
+            message = (
+                f"`{name}` must be finite or NaN (not observed), but row {{0:.0f}} holds {{1}}."
+            )
+            yield first_fault(xp.isinf(values), message, values)
+        if self.inputs is not None:
+            message = "`inputs` must be finite, but row {0:.0f} holds {1}."
+            yield first_fault(~xp.isfinite(self.inputs), message, self.inputs)
+        if isinstance(self, Increments) and len(gaps):
+            message = "`dz` must be 0 or NaN between repeated times, but row {0:.0f} holds {1:.6g}."
+            yield first_fault((gaps[:, None] == 0) & (xp.abs(values) > 0), message, values)
+        if isinstance(self, Samples) and self._start is not None:
+            yield not_finite("t0", self._start.value)
+            lead = self._clock[0] - self._start
+            yield Fault(lead < 0, "`t0` must not be after ts[0], but is {0:.6g} later.", (-lead,))
+
+
+class Samples(AbstractRecord):
+    """Noisy samples of the output at given times. R is the covariance of one sample's noise.
+
+    Args:
+        ts: Times in the model's unit, shape (T,). They may be uneven or repeated.
+        y: Shape (T, m), or (T,) if m = 1. NaN and masked entries are not observed.
+        inputs: Shape (T, p), or (T,) if p = 1. A row holds from its time until the next one;
+            the first row also holds from `t0`.
+        t0: The time at which the prior holds; by default `ts[0]`.
+    """
+
+    _clock: Clock
+    y: Float[Array, "T m"]
+    inputs: Float[Array, "T p"] | None
+    _start: Clock | None
+    _calendar: Calendar | None = eqx.field(static=True)
+
+    def __init__(self, ts: Any, y: Any, *, inputs: Any = None, t0: Any = None):
+        self._clock, self._calendar = _dated_clock(ts)
+        self.y = _as_rows("y", y)
+        self.inputs = None if inputs is None else _as_rows("inputs", inputs)
+        self._start = None if t0 is None else Clock.of("t0", t0)
+
+    @property
+    def t0(self) -> Float[Array, ""]:
+        """The time at which the prior holds."""
+        return start_of(self).read()
+
+    @staticmethod
+    def from_frame(
+        frame: Any,
+        *,
+        time: Hashable = None,
+        observe: Columns = None,
+        inputs: Columns = None,
+        time_unit: Any = None,
+        origin: Any = None,
+        t0: Any = None,
+    ) -> "Samples":
+        """Reads a pandas frame or series. Missing values of any dtype are not observed.
+
+        Args:
+            frame: One row for each time, oldest first.
+            time: The column of times; by default the index.
+            observe: The observed columns; by default all that are not times or inputs.
+            inputs: The columns of inputs.
+            time_unit: For dates, the unit that the model's rates are per: "s", "min", "h", "day",
+                "week", "year" (365.25 days), "month" (a twelfth of that), or a time span.
+            origin: The date of t = 0. The default, 1970-01-01, is the same for every frame, so
+                one frame can continue another.
+            t0: The date or time at which the prior holds.
+        """
+        table = read_frame(frame, time, observe, inputs, time_unit, origin)
+        if t0 is not None and table.calendar is not None:
+            t0 = dated([t0], table.calendar)[0][0]
+        return Samples(Dated(table.clock, table.calendar), table.values, inputs=table.inputs, t0=t0)
+
+
+class Increments(AbstractRecord):
+    """Increments of the paper's dZ = output dt + dW. R is Cov(dW) per unit time.
+
+    The prior holds at `ts[0]`, and a result has a row for each of the T + 1 times.
+
+    Args:
+        ts: Times in the model's unit, shape (T + 1,). They may be uneven.
+        dz: Z(ts[k + 1]) − Z(ts[k]), shape (T, m), or (T,) if m = 1. NaN is not observed.
+        inputs: Shape (T + 1, p), or flat if p = 1. A row holds from its time until the next one.
+    """
+
+    _clock: Clock
+    dz: Float[Array, "T m"]
+    inputs: Float[Array, "T+1 p"] | None
+    _calendar: Calendar | None = eqx.field(static=True)
+
+    def __init__(self, ts: Any, dz: Any, *, inputs: Any = None):
+        self._clock, self._calendar = _dated_clock(ts)
+        self.dz = _as_rows("dz", dz)
+        self.inputs = None if inputs is None else _as_rows("inputs", inputs)
+
+    @staticmethod
+    def from_path(ts: Any, z: Any, *, inputs: Any = None) -> "Increments":
+        """From the cumulative Z, shape (T + 1, m). A NaN hides the increments on both its sides."""
+        # Differences are taken before any rounding to single precision.
+        path = jnp.asarray(z) if is_traced(z) else to_host("z", z)
+        rows = len(_dated_clock(ts)[0].value)
+        if path.shape[:1] != (rows,):
+            raise ValueError(f"`z` must have {rows} rows, one a time, but has shape {path.shape}.")
+        xp = backend(path)
+        infinite = xp.isinf(path[1:]) | xp.isinf(path[:-1])
+        return Increments(ts, xp.where(infinite, xp.inf, path[1:] - path[:-1]), inputs=inputs)
+
+    @staticmethod
+    def from_frame(
+        frame: Any,
+        *,
+        time: Hashable = None,
+        observe: Columns = None,
+        inputs: Columns = None,
+        time_unit: Any = None,
+        origin: Any = None,
+    ) -> "Increments":
+        """Reads the cumulative Z from a pandas frame. The arguments are `Samples.from_frame`'s."""
+        table = read_frame(frame, time, observe, inputs, time_unit, origin)
+        times = Dated(table.clock, table.calendar)
+        return Increments.from_path(times, table.values, inputs=table.inputs)
+
+
+class Dated(tuple):
+    """Times that are converted already, with the calendar that converted them."""
+
+    def __new__(cls, clock: Clock, calendar: Calendar | None) -> "Dated":
+        return super().__new__(cls, (clock, calendar))
+
+
+def dated(ts: Any, calendar: Calendar | None) -> Dated:
+    """Times given as numbers, or as dates of a known calendar."""
+    if calendar is not None and isinstance(ts, list | tuple) and ts and isinstance(ts[0], str):
+        import pandas as pd
+
+        ts = pd.to_timedelta(ts) if calendar.durations else pd.DatetimeIndex(ts, tz=calendar.zone)
+    dates = None if calendar is None else as_dates(ts)
+    if calendar is None or dates is None:
+        return Dated(_dated_clock(ts)[0], calendar)
+    return Dated(calendar.to_clock(dates), calendar)
+
+
+def observations(data: AbstractRecord) -> tuple[str, Array]:
+    """The name and value of what was observed."""
+    return ("dz", data.dz) if isinstance(data, Increments) else ("y", data.y)  # type: ignore[attr-defined]
+
+
+def start_of(data: AbstractRecord) -> Clock:
+    """The time at which the prior holds."""
+    if isinstance(data, Samples) and data._start is not None:
+        return data._start
+    return Clock(data._clock.value[..., 0], data._clock.residue[..., 0, :])
+
+
+def check_shapes(data: AbstractRecord) -> None:
+    """Refuses times, observations and inputs that do not fit each other."""
+    shape = data._clock.value.shape
+    batch = " Use `jax.vmap` for a batch of series."
+    if len(shape) != 1 or not shape[0]:
+        hint = batch if len(shape) > 1 else ""
+        raise ValueError(f"`ts` must have shape (T,) with T ≥ 1, but has shape {shape}.{hint}")
+    name, values = observations(data)
+    rows = shape[0] - isinstance(data, Increments)
+    if values.ndim != 2 or len(values) != rows or not values.shape[1]:
+        raise ValueError(
+            f"`{name}` must have shape ({rows}, m) for the {shape[0]} times in `ts`, "
+            f"but has shape {values.shape}.{batch if values.ndim > 2 else ''}"
+        )
+    if data.inputs is not None and (data.inputs.shape[:-1] != shape or not data.inputs.size):
+        raise ValueError(
+            f"`inputs` must have shape ({shape[0]}, p), a row for each time in `ts`, "
+            f"but has shape {data.inputs.shape}."
+        )
+    if isinstance(data, Samples) and data._start is not None and data._start.value.ndim:
+        raise ValueError(f"`t0` must be a number, but has shape {data._start.value.shape}.")
+
+
+def _dated_clock(ts: Any) -> tuple[Clock, Calendar | None]:
+    if isinstance(ts, Dated):
+        return ts[0], ts[1]
+    clock = Clock.of("ts", ts)
+    return (clock if clock.value.ndim else Clock.of("ts", [ts])), None
+
+
+def _as_rows(name: str, values: Any) -> Array:
+    return as_float(name, values, lambda shape: (*shape, 1, 1)[: max(2, len(shape))])

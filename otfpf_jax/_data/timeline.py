@@ -1,0 +1,75 @@
+"""Both kinds of data as one sequence of steps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._checks import backend, is_traced
+from .clock import Clock
+from .records import AbstractRecord, Increments, observations
+
+
+class Steps(NamedTuple):
+    """Step k leads from the time before `ts[k]` up to it, and ends with an observation.
+
+    `y` is zero where it is not `observed`. The input `held` acts along the way, and `inputs` at
+    the end. A step with no span and no observation changes nothing, so zeros serve as padding.
+    """
+
+    start: Float[Array, " T"]
+    end: Float[Array, " T"]
+    span: Float[Array, " T"]
+    y: Float[Array, "T m"]
+    observed: Bool[Array, "T m"]
+    held: Float[Array, "T p"] | None
+    inputs: Float[Array, "T p"] | None
+
+    @staticmethod
+    def of(
+        data: AbstractRecord, since: Clock, last_input: Array | None, dtype: np.dtype
+    ) -> "Steps":
+        """The steps from the time `since` through the data."""
+
+        def shifted(first: Array, rest: Array) -> Array:
+            return jnp.concatenate([first[None], rest[:-1]])
+
+        before = jax.tree.map(shifted, since, data._clock)
+        span = (data._clock - before).astype(dtype)
+        y = observations(data)[1].astype(dtype)
+        if isinstance(data, Increments):
+            y = jnp.where(
+                span[:, None] > 0, jnp.pad(y, ((1, 0), (0, 0)), constant_values=jnp.nan), jnp.nan
+            )
+        observed = ~jnp.isnan(y)
+        inputs = None if data.inputs is None else data.inputs.astype(dtype)
+        held = None if inputs is None or last_input is None else shifted(last_input, inputs)
+        start, end = before.value.astype(dtype), data._clock.value.astype(dtype)
+        return Steps(start, end, span, jnp.where(observed, y, 0), observed, held, inputs)
+
+    @property
+    def idle(self) -> Bool[Array, " T"]:
+        """Which steps change nothing."""
+        return (self.span == 0) & ~self.observed.any(-1)
+
+
+def even_spacing(clock: Clock) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """Whether two or more times are evenly spaced but for rounding, and their mean spacing."""
+    xp = backend(clock.value)
+    gaps, length = clock[1:] - clock[:-1], clock[-1] - clock[0]
+    mean, eps = length / len(gaps), xp.finfo(gaps.dtype).eps
+    # Far from zero, a difference of a few last digits may be real jitter, and is kept.
+    rounding = 4 * eps * xp.minimum(xp.abs(clock.value).max(), 64 * length)
+    return xp.abs(gaps - mean).max() <= xp.minimum(rounding, eps**0.5 * mean), mean
+
+
+def known_evenness(clock: Clock) -> bool | None:
+    """Whether it pays to discretise once for all steps, or `None` if the times are traced."""
+    if clock.value.ndim != 1 or len(clock.value) <= 3:
+        return False
+    if is_traced(clock):
+        return None
+    with np.errstate(all="ignore"):
+        return bool(even_spacing(Clock(np.asarray(clock.value), np.asarray(clock.residue)))[0])

@@ -1,0 +1,1 @@
+"""What the user describes, its validation and its discretisation."""

@@ -1,0 +1,106 @@
+"""The Gaussian distribution."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._arrays import as_count, as_float, cast, common_dtype
+from .._checks import Fault, Verdict, is_vetted, not_finite, vet
+from .._linalg.conditioning import differentiable, split
+from .._linalg.kernels import epsilon, matmul, row_norms
+from . import covariance
+
+
+class Gaussian(eqx.Module):
+    """A Gaussian distribution on d components.
+
+    Args:
+        mean: Shape (d,), or a number if d = 1.
+        cov: A matrix (d, d), its diagonal (d,), or a multiple of the identity. It may be singular.
+    """
+
+    mean: Float[Array, " d"]
+    _cov: Array
+
+    def __init__(self, mean: Any, cov: Any):
+        self.mean = as_float("mean", mean, lambda shape: shape or (1,))
+        self._cov = as_float("cov", cov)
+
+    def __check_init__(self) -> None:
+        self.check_shapes()
+        vet(self)
+
+    @property
+    def cov(self) -> Float[Array, "d d"]:
+        """The covariance matrix, shape (d, d)."""
+        if not hasattr(self._cov, "ndim") or self._cov.ndim > self.mean.ndim:
+            return self._cov
+        diagonal = self._cov if self._cov.ndim == self.mean.ndim else self._cov[..., None]
+        return diagonal[..., None] * jnp.eye(self.mean.shape[-1], dtype=diagonal.dtype)
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
+        """Draws n independent points, shape (n, d)."""
+        shape = (as_count("n", n, 0), len(self.mean))
+        return enforce(self, draw(self, jax.random.normal(key, shape, common_dtype(self))))
+
+    def log_prob(self, x: Any) -> Float[Array, "..."]:
+        """The log density at points of shape (..., d); plain numbers do if d = 1.
+
+        Under a singular covariance it is −inf off the support. On the support it is the density
+        of the components that earlier ones do not determine.
+        """
+        d = len(self.mean)
+        x = as_float("x", x, lambda s: (*s, 1) if d == 1 and s[-1:] != (1,) else s)
+        if x.shape[-1:] != (d,):
+            raise ValueError(f"`x` must have shape (..., {d}), but has shape {x.shape}.")
+        return enforce(self, _log_prob(self, x))
+
+    def check_shapes(self) -> None:
+        """Raises if the mean and covariance do not fit each other."""
+        if self.mean.ndim != 1 or not self.mean.size:
+            raise ValueError(f"`mean` must have shape (d,), but has shape {self.mean.shape}.")
+        covariance.check_shape("cov", self._cov.shape, len(self.mean))
+
+    def faults(self) -> Iterator[Fault]:
+        """What can be wrong with the values."""
+        yield not_finite("mean", self.mean)
+        yield from covariance.faults("cov", self._cov)
+
+
+def compact_cov(gaussian: Gaussian) -> Array:
+    """The covariance in the form it was given in."""
+    return gaussian._cov
+
+
+def draw(gaussian: Gaussian, white: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    """Turns standard normal rows into draws from `gaussian`."""
+    return gaussian.mean + covariance.colour(covariance.root(gaussian._cov), white)
+
+
+def enforce(gaussian: Gaussian, result: Any) -> Any:
+    """Returns `result`, after checking the values of a Gaussian that was traced or edited."""
+    return result if is_vetted(gaussian) else Verdict.of(list(gaussian.faults())).enforce(result)
+
+
+@jax.jit
+def _log_prob(gaussian: Gaussian, x: Float[Array, "... d"]) -> Float[Array, "..."]:
+    gaussian, x = cast((gaussian, x), common_dtype(gaussian, x))
+    d = len(gaussian.mean)
+    cov = covariance.factored(gaussian._cov, d).compress()
+    sizes = row_norms(cov.factor)
+    values = split(cov.factor, jnp.diagonal(cov.factor) > 0, 0 * sizes)
+    parts = differentiable(values, cov.matrix)
+
+    def at(point: Array) -> Array:
+        innovations = parts.standardise(point - gaussian.mean)
+        miss = jnp.abs(point - gaussian.mean - matmul(cov.factor, innovations))
+        slack = epsilon(point) ** 0.5 * (sizes + jnp.abs(point))
+        return jnp.where(
+            (~parts.active & (miss > slack)).any(), -jnp.inf, parts.log_density(innovations)
+        )
+
+    return jax.vmap(at)(x.reshape(-1, d)).reshape(x.shape[:-1])

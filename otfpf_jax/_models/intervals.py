@@ -1,0 +1,139 @@
+"""A model and its data, cut into the intervals that a filter steps through."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_all
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._arrays import unless_differentiated
+from .._data.clock import Clock
+from .._data.timeline import Steps, even_spacing
+from .base import AbstractModel, Input, Time, dimension
+from .linear import LinearModel, varying
+from .sensor import SensorNoise
+from .transition import Transition, discretise, is_steady
+
+# Gauss–Legendre quadrature on [0, 1], exact to degree five.
+NODES = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5)
+WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
+
+
+class Plan(NamedTuple):
+    """What is known of a run before it is compiled."""
+
+    continuous: bool  # The data are increments.
+    even: bool | None  # The times are evenly spaced; `None` if that shows only at run time.
+    noiseless: bool  # Q is zero.
+    linked: bool = False  # Each step reports its link to the state before it, for smoothing.
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    """One of `Steps`, with the model's part in it.
+
+    `noise` is that of `y`. `transition` is there if the filter asked for it. `repeats` says that
+    the matrices and the pattern of missing channels are those of the interval before.
+    """
+
+    start: Time
+    end: Time
+    span: Time
+    y: Float[Array, " m"]
+    observed: Bool[Array, " m"]
+    held: Input
+    inputs: Input
+    noise: SensorNoise
+    transition: Transition | None
+    repeats: Bool[Array, ""] | None
+    plan: Plan
+
+
+class Row(NamedTuple):
+    """A step, and its place in a table of transitions."""
+
+    step: Steps
+    slot: Int[Array, " T"] | None
+    repeats: Bool[Array, " T"] | None
+
+
+class Schedule:
+    """Makes intervals, a block of `rows` at a time, and does only once what they share.
+
+    On an even grid three transitions serve all rows: none for padding, the first, and the rest.
+    """
+
+    def __init__(self, model: Any, steps: Steps, clock: Clock, plan: Plan, transitions: bool):
+        self._model, self._plan, self._transitions = model, plan, transitions
+        self._channels = steps.y.shape[1]
+        self._noise = None if callable(model.R) else SensorNoise.of(model.R, self._channels)
+        self._shared: Transition | None = None
+        self.rows = Row(steps, None, None)
+        if transitions and plan.even is not False and is_steady(model, plan.continuous):
+            self._share(steps, clock)
+
+    @property
+    def row_size(self) -> int:
+        """Roughly how many numbers a block's table holds for each row."""
+        if not self._transitions or (self._shared is not None and self._plan.even):
+            return 0
+        return 3 * (dimension(self._model) + self._channels * self._plan.continuous) ** 2
+
+    def table(self, block: Row) -> tuple[Transition | None, Row]:
+        """The transitions of a block of rows, and the rows with their slots in it."""
+        shared, count = self._shared, len(block.step.span)
+        if not self._transitions or (shared is not None and self._plan.even):
+            return shared, block
+
+        def separately(model: LinearModel, step: Steps) -> Transition:
+            return discretise(model, self._plan.continuous, step.start, step.span)
+
+        if shared is None or block.slot is None or count < 3:
+            return separately(self._model, block.step), block._replace(slot=jnp.arange(count))
+        padded = jax.tree.map(lambda x: jnp.pad(x, ((0, count - 3), (0, 0), (0, 0))), shared)
+        # Without the checkpoint, the branch not taken would fill its residuals with zeros.
+        table = lax.cond(
+            self._even, lambda *_: padded, jax.checkpoint(separately), self._model, block.step
+        )
+        return table, block._replace(slot=jnp.where(self._even, block.slot, jnp.arange(count)))
+
+    def interval(self, table: Transition | None, row: Row) -> Interval:
+        """One row's interval."""
+        transition = jax.tree.map(
+            lambda x: lax.dynamic_index_in_dim(x, row.slot, 0, False, allow_negative_indices=False),
+            table,
+        )
+        return Interval(
+            *row.step, self._sensor(row.step, transition), transition, row.repeats, self._plan
+        )
+
+    def _share(self, steps: Steps, clock: Clock) -> None:
+        even, spacing = even_spacing(clock)
+        spacing = spacing.astype(steps.span.dtype)
+        self._even = self._plan.even or unvmap_all(unless_differentiated(even, clock.value))
+        spans = jnp.stack([0 * spacing, steps.span[0], spacing])
+        self._shared = discretise(self._model, self._plan.continuous, 0 * spans, spans)
+        slot = jnp.minimum(jnp.arange(len(steps.span)) + 1, 2)
+        span = jnp.where(self._even & (slot == 2), spacing, steps.span)
+        same = (span[1:] == span[:-1]) & (steps.observed[1:] == steps.observed[:-1]).all(1)
+        same = jnp.pad(same, (1, 0))
+        repeats = None if varying(self._model) & set("CR") else same
+        self.rows = Row(steps._replace(span=span), slot, repeats)
+
+    def _sensor(self, step: Steps, transition: Transition | None) -> SensorNoise:
+        model: AbstractModel = self._model
+        if self._noise is not None:
+            return self._noise.scale(step.span) if self._plan.continuous else self._noise
+        if not self._plan.continuous:
+            cov = model.sensor_noise(step.end)
+        elif transition is not None and transition.sensor is not None:
+            cov = transition.sensor
+        else:
+            times = step.start + step.span * np.array(NODES, step.span.dtype)
+            values = jax.vmap(model.sensor_noise)(times)
+            cov = step.span * sum(w * value for w, value in zip(WEIGHTS, values, strict=True))
+        return SensorNoise.of(cov, self._channels)

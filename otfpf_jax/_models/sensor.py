@@ -1,0 +1,67 @@
+"""The observation noise of one step, in the forms that the updates need."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._checks import Fault, failure
+from .._linalg.factored import Factored
+from .._linalg.kernels import diagonal, left_inverse, null_pivots, safe_sqrt
+from . import covariance
+
+
+class SensorNoise(eqx.Module):
+    """A covariance of m channels. `full` is `None` if they are known to be independent.
+
+    A channel is `exact` if it has no noise beyond that of the channels before it.
+    """
+
+    variances: Float[Array, " m"]
+    full: Factored | None
+    exact: Bool[Array, " m"]
+
+    @staticmethod
+    def of(cov: Array, m: int) -> "SensorNoise":
+        """From a matrix, a diagonal or a scalar."""
+        if cov.ndim < 2 or m == 1:
+            variances = jnp.broadcast_to(cov.ravel(), (m,))
+            return SensorNoise(variances, None, variances == 0)
+        full = Factored.of_matrix(cov).compress()
+        return SensorNoise(diagonal(cov), full, null_pivots(full.factor))
+
+    @property
+    def cov(self) -> Factored:
+        """The matrix, with a factor."""
+        return self.full or covariance.factored(self.variances, len(self.variances))
+
+    def scale(self, weight: Float[Array, ""]) -> "SensorNoise":
+        """The noise with its covariance multiplied."""
+        return SensorNoise(
+            weight * self.variances, self.full and self.full.scale(weight), self.exact
+        )
+
+    def plus(self, cov: Array) -> "SensorNoise":
+        """With an independent noise added, given by its matrix or diagonal."""
+        m = len(self.variances)
+        if self.full is None and cov.ndim == 1:
+            return SensorNoise.of(self.variances + cov, m)
+        return SensorNoise.of(self.cov.matrix + covariance.dense(cov, m), m)
+
+    def root(self, observed: Bool[Array, " m"]) -> Array:
+        """The Cholesky factor of the observed channels' noise, as a matrix or a diagonal."""
+        if self.full is None:
+            return jnp.where(observed, safe_sqrt(self.variances), 0)
+        return self.full.transform(jnp.diag(observed).astype(self.variances.dtype)).cholesky()
+
+    def whitener(self, observed: Bool[Array, " m"]) -> tuple[Array, Float[Array, ""], Fault]:
+        """The inverse of `root`, its log determinant, and the fault of there being none."""
+        root = self.root(observed)
+        pivots = root if root.ndim == 1 else diagonal(root)
+        precisions = 1 / jnp.where(pivots > 0, pivots, 1)
+        singular = failure(
+            (observed & (pivots == 0)).any(),
+            "`R` is singular, and this filter must divide by it. `Kalman()` takes noise-free "
+            "channels, and so does `OTFPF(n)` with its default solver and gain and n > d.",
+        )
+        inverse = jnp.where(pivots > 0, precisions, 0) if root.ndim == 1 else left_inverse(root)
+        return inverse, jnp.log(precisions).sum(), singular

@@ -1,0 +1,134 @@
+"""Optimal transport between Gaussians, and the Lyapunov equation that is its limit."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arrays import as_float, cast, common_dtype
+from .._checks import Fault, Verdict, not_finite
+from .._linalg.kernels import (
+    epsilon,
+    left_inverse,
+    matmul,
+    null_pivots,
+    safe_sqrt,
+    symmetrise,
+)
+from .._linalg.lyapunov import lyapunov
+from .._linalg.polar import polar
+from . import covariance
+from .gaussian import Gaussian, compact_cov
+
+
+class TransportMap(eqx.Module):
+    """The affine map `x ↦ target_mean + matrix @ (x − source_mean)`.
+
+    Attributes:
+        matrix: The paper's F, symmetric, shape (d, d).
+        source_mean: Shape (d,).
+        target_mean: Shape (d,).
+    """
+
+    matrix: Float[Array, "d d"]
+    source_mean: Float[Array, " d"]
+    target_mean: Float[Array, " d"]
+
+    def __call__(self, x: Any) -> Float[Array, "... d"]:
+        """Maps points of shape (..., d); any shape does if d = 1."""
+        x, d = as_float("x", x), len(self.matrix)
+        if d > 1 and x.shape[-1:] != (d,):
+            raise ValueError(f"`x` must have shape (..., {d}), but has shape {x.shape}.")
+        moved = matmul(x.reshape(-1, d) - self.source_mean, self.matrix.T) + self.target_mean
+        return moved.reshape(x.shape)
+
+
+def solve_lyapunov(S: Any, M: Any) -> Float[Array, "d d"]:
+    """Solves G S + S G = M.
+
+    Derivatives hold in both modes and to every order, also at repeated eigenvalues.
+
+    Args:
+        S: Symmetric positive definite, shape (d, d), or a number.
+        M: Shape (d, d), or a number. G is symmetric if M is, and skew-symmetric if M is.
+    """
+    S, M = (as_float(name, x, lambda shape: shape or (1, 1)) for name, x in (("S", S), ("M", M)))
+    if S.ndim != 2 or S.shape != S.shape[::-1] or M.shape != S.shape:
+        raise ValueError(
+            f"`S` and `M` must both have shape (d, d), but have shapes {S.shape} and {M.shape}."
+        )
+    solution, verdict = _solve_lyapunov(S, M)
+    return verdict.enforce(solution)
+
+
+def transport_map(source: Gaussian, target: Gaussian) -> TransportMap:
+    """The map that carries `source` to `target` with the least mean squared movement.
+
+    The source's covariance must be positive definite; the target's may be singular.
+    """
+    _check_pair(source=source, target=target)
+    result, verdict = _transport_map(source, target)
+    return verdict.enforce(result)
+
+
+def wasserstein_distance(a: Gaussian, b: Gaussian) -> Float[Array, ""]:
+    """The 2-Wasserstein distance, not squared, in the units of the state.
+
+    Either covariance may be singular. Where the distance is zero, so is its gradient.
+    """
+    _check_pair(a=a, b=b)
+    distance, verdict = _wasserstein_distance(a, b)
+    return verdict.enforce(distance)
+
+
+def _check_pair(**pair: Gaussian) -> None:
+    for name, gaussian in pair.items():
+        if not isinstance(gaussian, Gaussian):
+            raise TypeError(f"`{name}` must be a Gaussian, but is a {type(gaussian).__name__}.")
+        gaussian.check_shapes()
+    (first, a), (second, b) = pair.items()
+    if a.mean.shape != b.mean.shape:
+        raise ValueError(
+            f"`{first}` and `{second}` must have the same dimension, "
+            f"but have {len(a.mean)} and {len(b.mean)}."
+        )
+
+
+def _singular(name: str, lower: Array) -> Fault:
+    present = null_pivots(lower, epsilon(lower) ** 0.5).any()
+    return Fault(present, f"`{name}` must be positive definite, but is singular.")
+
+
+@jax.jit
+def _solve_lyapunov(S: Array, M: Array) -> tuple[Array, Verdict]:
+    S, M = cast((S, M), common_dtype(S, M))
+    singular = _singular("S", covariance.root(lax.stop_gradient(S)))
+    return lyapunov(S, M), Verdict.of([*covariance.faults("S", S), singular, not_finite("M", M)])
+
+
+def _aligned_factors(a: Gaussian, b: Gaussian) -> tuple[Array, Array]:
+    """A factor of each covariance, the second turned to lie as near the first as it can."""
+    first, second = (
+        covariance.factored(compact_cov(g), len(g.mean)).cholesky()
+        for g in cast((a, b), common_dtype(a, b))
+    )
+    return first, matmul(second, polar(matmul(first.T, second)).T)
+
+
+@jax.jit
+def _transport_map(source: Gaussian, target: Gaussian) -> tuple[TransportMap, Verdict]:
+    first, second = _aligned_factors(source, target)
+    matrix = symmetrise(matmul(second, left_inverse(first)))
+    faults = [*source.faults(), *target.faults(), _singular("source.cov", first)]
+    return TransportMap(matrix, source.mean, target.mean), Verdict.of(faults)
+
+
+@jax.jit
+def _wasserstein_distance(a: Gaussian, b: Gaussian) -> tuple[Array, Verdict]:
+    # A sum of squares, where the usual difference of traces would cancel for nearby Gaussians.
+    first, second = _aligned_factors(a, b)
+    squared = jnp.sum((a.mean - b.mean) ** 2) + jnp.sum((first - second) ** 2)
+    return safe_sqrt(squared), Verdict.of([*a.faults(), *b.faults()])
