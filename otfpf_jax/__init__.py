@@ -1,0 +1,23 @@
+"""Differentiable filtering in JAX, built on the optimal-transport feedback particle filter."""
+
+from ._checks import FilterError
+from ._data.records import Increments, Samples
+from ._filters.bootstrap import BootstrapFilter
+from ._filters.deterministic_fpf import DeterministicFPF
+from ._filters.enkf import EnKF
+from ._filters.etpf import ETPF
+from ._filters.feedback import optimal_skew
+from ._filters.fpf import FPF
+from ._filters.gains import ConstantGain, DiffusionMapGain, GalerkinGain
+from ._filters.kalman import Kalman
+from ._filters.localization import gaspari_cohn
+from ._filters.otfpf import OTFPF
+from ._models.gaussian import Gaussian
+from ._models.linear import LinearModel
+from ._models.nonlinear import NonlinearModel
+from ._models.transport import TransportMap, solve_lyapunov, transport_map, wasserstein_distance
+from ._tasks.filtering import forecast, run
+from ._tasks.result import Result, Save
+from ._tasks.simulation import simulate
+from ._tasks.smoothing import smooth
+from ._tasks.state import State

@@ -1,0 +1,1 @@
+"""The filters, and the solvers and updates that they are composed from."""

@@ -1,0 +1,150 @@
+"""The Gaussian update of an ensemble, worked among the channels or among the particles."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._checks import Fault, failure
+from .._linalg.conditioning import differentiable, rounding_floor, split
+from .._linalg.factored import Factored
+from .._linalg.frames import from_contrasts, to_contrasts
+from .._linalg.kernels import SMALL, diagonal, gram, identity, invert_lower, matmul
+from .._linalg.lyapunov import inverse_root
+from .._linalg.polar import polar
+from .._models import covariance
+from .._models.intervals import Interval
+from .base import Report
+from .beliefs import Ensemble
+from .exact import contradiction
+from .localization import Localization
+
+Draws = Float[Array, "n m"] | None
+
+
+def is_wide(n: int, interval: Interval) -> bool:
+    """Whether there are so many independent channels that the particles' space is the smaller."""
+    return interval.noise.full is None and len(interval.y) > max(n, SMALL)
+
+
+def analyse(
+    ensemble: Ensemble, outputs: Float[Array, "n m"], interval: Interval
+) -> "ChannelSpace | EnsembleSpace":
+    """Compares what the particles expect with what was observed."""
+    space = EnsembleSpace if is_wide(len(outputs), interval) else ChannelSpace
+    return space(ensemble, outputs, interval)
+
+
+def log_likelihoods(
+    outputs: Float[Array, "n m"], interval: Interval
+) -> tuple[Float[Array, " n"], Fault]:
+    """The log density of the observation given each particle."""
+    whitener, log_precision, singular = interval.noise.whitener(interval.observed)
+    errors = covariance.colour(whitener, interval.y - outputs)
+    constant = log_precision - 0.5 * math.log(2 * math.pi) * interval.observed.sum(
+        dtype=errors.dtype
+    )
+    return constant - 0.5 * (errors**2).sum(1), singular
+
+
+class ChannelSpace:
+    """Factorises the m × m covariance of the innovations. R may be correlated or singular."""
+
+    def __init__(self, ensemble: Ensemble, outputs: Float[Array, "n m"], interval: Interval):
+        self._ensemble, self._noise = ensemble, interval.noise
+        anomalies, expected = ensemble.anomalies(outputs), ensemble.average(outputs)
+        joint = Factored.of_factor(anomalies.T) + interval.noise.cov
+        sizes = lax.stop_gradient(jnp.hstack([joint.factor, expected[:, None]]))
+        floors = jnp.where(interval.noise.exact, rounding_floor(sizes), 0)
+        values = split(joint.factor, interval.observed, floors)
+        update = differentiable(values, joint.matrix)
+        innovations = update.standardise(jnp.where(interval.observed, interval.y - expected, 0))
+        self._active = update.active
+        self._whitener = jnp.where(update.active[:, None], update.whitener, 0)
+        self._white = matmul(anomalies, self._whitener.T)
+        faults = [contradiction(values, interval, expected)]
+        self.report = Report(innovations, update.log_density(innovations), faults)
+
+    def update(self, draws: Draws = None, nearest: bool = True) -> Float[Array, "n d"]:
+        """The perturbed-observation update with these draws, or else the square-root one."""
+        particles = self._ensemble.particles
+        deviations = math.sqrt(len(particles)) * self._white
+        root = self._noise.root(self._active)
+        share = matmul(self._whitener, root) if root.ndim == 2 else self._whitener * root
+        if draws is None:
+            # Andrews' gain. For a short increment it is half the Kalman gain, as in the FPF.
+            deviations = matmul(deviations, invert_lower(identity(len(share), share) + share).T)
+        else:
+            deviations += matmul(draws, share.T)
+        gain = matmul(self._white.T, self._ensemble.anomalies(particles))
+        return particles + matmul(self.report.innovations - deviations, gain)
+
+
+class EnsembleSpace:
+    """Factorises N × N matrices alone, so the cost is linear in d and m. R must be diagonal."""
+
+    def __init__(self, ensemble: Ensemble, outputs: Float[Array, "n m"], interval: Interval):
+        self._particles = ensemble.particles
+        precisions, log_precision, singular = interval.noise.whitener(interval.observed)
+        self._white = ensemble.anomalies(outputs) * precisions
+        self._errors = errors = (interval.y - ensemble.average(outputs)) * precisions
+        white = self._white if ensemble.log_weights is not None else to_contrasts(self._white)
+        unit = identity(len(white), white)
+        lower = Factored.of_factor(jnp.hstack([white, unit])).cholesky()
+        self._inverse = invert_lower(lower)
+        # Woodbury's identity, in square-root form.
+        along = matmul(self._inverse, matmul(white, errors))
+        innovations = errors - matmul(white.T, matmul(invert_lower(lower + unit).T, along))
+        count = interval.observed.sum(dtype=errors.dtype)
+        squares = (innovations**2).sum() + count * math.log(2 * math.pi)
+        log_density = log_precision - jnp.log(diagonal(lower)).sum() - 0.5 * squares
+        self.report = Report(innovations, log_density, [singular])
+
+    def update(self, draws: Draws = None, nearest: bool = True) -> Float[Array, "n d"]:
+        """As in `ChannelSpace`. Unless `nearest`, the particles may also be mixed."""
+        root = self._inverse
+        if nearest and draws is None:
+            root = matmul(polar(root).T, root)
+        return _transform(self._particles, self._white, self._errors, draws, lambda _: root)
+
+    def update_locally(self, localization: Localization, draws: Draws) -> Float[Array, "n d"]:
+        """Updates each component from the channels near it, with their precision tapered."""
+
+        def root(white: Array) -> Array:
+            return inverse_root(identity(len(white), white) + gram(white))
+
+        def component(values: Array, near: Array, taper: Array) -> Array:
+            white, errors = taper * self._white[:, near], taper * self._errors[near]
+            local_draws = None if draws is None else draws[:, near]
+            return _transform(values[:, None], white, errors, local_draws, root)[:, 0]
+
+        return jax.vmap(component, (1, 0, 0), 1)(
+            self._particles, localization.channels, localization.roots()
+        )
+
+
+def independence(interval: Interval) -> Fault:
+    """The fault of correlated channels, which cannot be tapered one by one."""
+    cov = interval.noise.cov.matrix
+    return failure(
+        interval.noise.full is not None and (cov != jnp.diag(diagonal(cov))).any(),
+        "`localization` needs a diagonal `R`, but `R` has correlations. Leave out one or the other.",
+    )
+
+
+def _transform(
+    particles: Array, white: Array, errors: Array, draws: Draws, root: Callable
+) -> Array:
+    """The update from whitened output anomalies U. `root` gives T with TᵀT = (I + U Uᵀ)⁻¹."""
+    scale, mean = math.sqrt(len(particles)), particles.mean(0)
+    contrasts = to_contrasts(white)
+    shrink = root(contrasts)
+    shrunk = matmul(shrink, to_contrasts(particles - mean))
+    if draws is None:
+        start, errors = mean + from_contrasts(shrunk), errors[None]
+    else:
+        start, errors = particles, errors - scale * white - draws
+    return start + matmul(matmul(matmul(errors, contrasts.T), shrink.T), shrunk) / scale

@@ -1,0 +1,162 @@
+"""The paper's time-stepping procedure: an exact step of the moments, then a map of the particles."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import jax.numpy as jnp
+from equinox.internal import unvmap_all
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._checks import Fault, failure
+from .._linalg.conditioning import Split, differentiable, rounding_floor, split
+from .._linalg.factored import Factored
+from .._linalg.kernels import diagonal, identity, matmul, row_norms
+from .._linalg.polar import polar, renormalise
+from .._models.intervals import Interval
+from .._models.linear import LinearModel, coefficients
+from .base import Link, Report
+from .beliefs import Cache, Moments
+from .feedback import kalman_bucy
+
+# A factor that moves less than this has reached the fixed point of the Riccati recursion.
+_SETTLED = 1e-14
+
+# From (model, interval, belief before, belief after, whether the covariance only changed scale)
+# to the orthogonal matrix that turns the whitened particles.
+Turn = Callable[[LinearModel, Interval, Moments, Moments, Bool[Array, ""] | None], Array]
+
+
+def least_movement(
+    model: LinearModel, interval: Interval, before: Moments, after: Moments, settled: Array | None
+) -> Float[Array, "d d"]:
+    """The turn that makes the whole step the optimal map between the two Gaussians."""
+    return polar(matmul(before.root().T, after.root()), symmetric=settled)
+
+
+class ExactStep(diffrax.AbstractSolver):
+    """Solves the Kalman–Bucy equations exactly over one interval, at any step size.
+
+    Its state is a `Moments`, its `args` are the model and the interval, and the interval's
+    `Report` comes out with the dense information.
+    """
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    turn: Turn = least_movement
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Moments, args: tuple) -> Cache | None:
+        return y0.cache
+
+    def step(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Moments,
+        args: tuple[LinearModel, Interval],
+        solver_state: Cache | None,
+        made_jump: Any,
+    ) -> tuple:
+        model, interval = args
+        mean, cov, report, cache, settled = _step_moments(model, interval, y0, solver_state)
+        y1 = dataclasses.replace(y0, mean=mean, factored=cov, cache=cache)
+        if y0.rotation is not None:
+            turned = matmul(y0.rotation, self.turn(model, interval, y0, y1, settled))
+            y1 = dataclasses.replace(y1, rotation=renormalise(turned))
+        return y1, None, {"y0": y0, "y1": y1, "report": report}, cache, diffrax.RESULTS.successful
+
+    def func(self, terms: Any, t0: Any, y0: Moments, args: tuple) -> tuple:
+        return terms.vf(t0, (y0.mean, y0.cov), args)
+
+
+def exact_step(
+    model: LinearModel, belief: Moments, interval: Interval, turn: Turn = least_movement
+) -> tuple[Moments, Report]:
+    """Takes one `ExactStep`."""
+    solver = ExactStep(turn)
+    problem = diffrax.ODETerm(kalman_bucy), interval.start, interval.end, belief, (model, interval)
+    belief, _, dense, _, _ = solver.step(*problem, solver.init(*problem), False)
+    return belief, dense["report"]
+
+
+def contradiction(update: Split, interval: Interval, expected: Float[Array, " m"]) -> Fault:
+    """The fault of data that have probability zero."""
+    return failure(
+        update.contradicts(interval.y, expected, interval.observed),
+        "a noise-free channel contradicts a value that was known exactly. "
+        "Give `R` or `Q` a positive variance there.",
+    )
+
+
+def _step_moments(
+    model: LinearModel, interval: Interval, belief: Moments, cache: Cache | None
+) -> tuple:
+    d, prior = len(belief.mean), belief.factored
+    if interval.plan.linked:
+        # The whitened state rides along, and comes out conditioned on the next state.
+        prior = Factored.of_factor(jnp.vstack([belief.root(), identity(d, belief.mean)]))
+
+    def compute() -> Split:
+        floors = _floors(model, interval, prior.factor[:d])
+        return split(_joint(model, interval, prior).factor, interval.observed, floors)
+
+    settled = None
+    if cache is None or interval.repeats is None or interval.plan.linked:
+        values = compute()
+    else:
+        scale = jnp.abs(cache.source) + diagonal(cache.source)[:, None]
+        unchanged = (jnp.abs(prior.factor - cache.source) <= _SETTLED * scale).all()
+        settled = unvmap_all(interval.repeats & unchanged)
+        cache = lax.cond(settled, lambda: cache, lambda: Cache(prior.factor, compute()))
+        values = cache.update
+    update = differentiable(values, _joint(model, interval, prior).matrix)
+
+    expected, predicted = _predict(model, interval, belief.mean)
+    residual = jnp.where(interval.observed, interval.y - expected, 0)
+    shift, innovations = matmul(update.gain, residual), update.standardise(residual)
+    link = None
+    if interval.plan.linked:
+        lower = Factored(update.cov, update.lower).lower()
+        link = Link(shift[d:], lower[d:, :d], Factored.of_factor(lower[d:, d:]))
+    faults = [contradiction(values, interval, expected)]
+    report = Report(innovations, update.log_density(innovations), faults, link)
+    cov = Factored(update.cov[:d, :d], update.lower[:d, :d])
+    return predicted + shift[:d], cov, report, cache, settled
+
+
+def _predict(model: LinearModel, interval: Interval, mean: Array) -> tuple[Array, Array]:
+    """The expected observation and state."""
+    assert interval.transition is not None
+    moved = matmul(interval.transition.flow, mean) + interval.transition.shift(interval.held)
+    if interval.plan.continuous:
+        return moved[: -len(mean)], moved[-len(mean) :]
+    return model.output(interval.end, moved, interval.inputs), moved
+
+
+def _joint(model: LinearModel, interval: Interval, prior: Factored) -> Factored:
+    """From the covariance of (x, riders) to that of (y, next x, riders)."""
+    assert interval.transition is not None
+    flow, noise = interval.transition.flow, interval.transition.noise
+    riders = len(prior.matrix) - flow.shape[1]
+    if riders:
+        corner = jnp.pad(identity(riders, flow), ((len(flow), 0), (flow.shape[1], 0)))
+        flow, noise = jnp.pad(flow, (0, riders)) + corner, noise.pad(0, riders)
+    joint = prior.transform(flow) + noise
+    if not interval.plan.continuous:
+        joint = joint.prepend(coefficients(model, interval.end).C)
+    return joint + interval.noise.cov.pad(0, len(prior.matrix))
+
+
+def _floors(model: LinearModel, interval: Interval, lower: Array) -> Float[Array, " m"]:
+    """For each noise-free channel, the spread that cancellation could leave in it."""
+    assert interval.transition is not None
+    transition, m = interval.transition, len(interval.y)
+    spread = matmul(jnp.abs(transition.flow), row_norms(lower)) + row_norms(transition.noise.factor)
+    if not interval.plan.continuous:
+        spread = matmul(jnp.abs(coefficients(model, interval.end).C), spread)
+    sizes = jnp.hstack([spread[:m, None], interval.noise.cov.factor])
+    return lax.stop_gradient(jnp.where(interval.noise.exact, rounding_floor(sizes), 0))

@@ -1,0 +1,73 @@
+"""Bayes' rule by feedback, for a gain that differs from particle to particle.
+
+The likelihood is brought in over a pseudo-time from 0 to 1. With whitened h and y, each particle
+moves at K (y − (h + h̄)/2) − ½ K[g], where K[g] is the gain for the function g = tr(∇h K). The
+second term makes the flow exact, and is the Stratonovich term that K's dependence on ρ gives.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._checks import Fault, failure
+from .._linalg.kernels import safe_sqrt
+from .._linalg.loops import while_loop
+from .._models import covariance
+from .._models.base import AbstractModel
+from .._models.intervals import Interval
+from .gains import AbstractGain
+
+# The furthest a particle may move in one step, in standard deviations of the ensemble.
+_STRIDE = 0.25
+_MAX_STEPS = 1024
+
+
+def steer(
+    gain: AbstractGain,
+    model: AbstractModel,
+    particles: Float[Array, "n d"],
+    outputs: Float[Array, "n m"],
+    interval: Interval,
+) -> tuple[Float[Array, "n d"], Fault]:
+    """The particles after the update, and the fault of not getting there."""
+    whitener = interval.noise.whitener(interval.observed)[0]
+
+    def observe(x: Array) -> Array:
+        if interval.plan.continuous:
+            value = interval.span * model.output(interval.end, x, interval.held)
+        else:
+            value = model.output(interval.end, x, interval.inputs)
+        return covariance.colour(whitener, value[None])[0]
+
+    # An increment is taken as a sample at its end, corrected by the mean output along the way.
+    surprise = covariance.colour(whitener, interval.y - outputs).mean(0)
+    y = surprise + jax.vmap(observe)(particles).mean(0)
+
+    def velocity(points: Array) -> tuple[Array, Array]:
+        h, slopes = jax.vmap(observe)(points), jax.vmap(jax.jacfwd(observe))(points)
+        gains = gain(points, h)
+        g = (slopes * gains.transpose(0, 2, 1)).sum((1, 2))
+        feedback = (gains * (y - 0.5 * (h + h.mean(0)))[:, None]).sum(2)
+        return feedback - 0.5 * gain(points, g)[:, :, 0], h.var(0).sum()
+
+    def heun(state: tuple) -> tuple:
+        count, left, points = state
+        first, stiffness = velocity(points)
+        variances = points.var(0)
+        speed = safe_sqrt((first**2 / jnp.where(variances > 0, variances, 1)).sum(1).max())
+        step = left / jnp.maximum(1, left * (speed + stiffness) / _STRIDE)
+        return (
+            count + 1,
+            left - step,
+            points + 0.5 * step * (first + velocity(points + step * first)[0]),
+        )
+
+    start = (jnp.asarray(0), interval.observed.any().astype(particles.dtype), particles)
+    _, left, particles = while_loop(
+        lambda s: (s[1] > 0) & (s[0] < _MAX_STEPS), heun, start, _MAX_STEPS
+    )
+    return particles, failure(
+        left > 0,
+        f"the feedback did not settle in {_MAX_STEPS} steps: the observation is far from every "
+        "particle, or the gain is too rough. Try a wider `bandwidth` or `ConstantGain()`.",
+    )

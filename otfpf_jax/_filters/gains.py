@@ -1,0 +1,150 @@
+"""Approximations of the FPF's gain K = ∇φ, where −div(ρ ∇φ) = (h − h̄) ρ."""
+
+import abc
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, Float
+
+from .._arrays import as_float, as_function, as_number, cast, common_dtype
+from .._checks import Fault, vet
+from .._linalg.frames import pseudo_inverse
+from .._linalg.kernels import diagonal, epsilon, gram, identity, matmul, squared_distances
+from .beliefs import Ensemble
+
+# The rate, against that of a Gaussian's slowest mode, at which the diffusion jumps to anywhere.
+_LEAK = 0.01
+
+
+class AbstractGain(eqx.Module):
+    """A way to solve the Poisson equation from particles."""
+
+    def __call__(self, particles: Any, h: Any) -> Float[Array, "n d m"]:
+        """The gain at each particle for R = I, shape (N, d, m).
+
+        Args:
+            particles: Shape (N, d), or (N,) if d = 1.
+            h: The output at each particle, shape (N, m), or (N,) if m = 1.
+        """
+        particles, h = (
+            as_float(name, x, lambda shape: (*shape, 1) if len(shape) == 1 else shape)
+            for name, x in (("particles", particles), ("h", h))
+        )
+        if particles.ndim != 2 or h.ndim != 2 or len(particles) != len(h):
+            raise ValueError(
+                "`particles` and `h` must have shapes (N, d) and (N, m), "
+                f"but have shapes {particles.shape} and {h.shape}."
+            )
+        gain, particles, h = cast((self, particles, h), common_dtype(particles, h))
+        return gain._solve(particles, h - h.mean(0))
+
+    @abc.abstractmethod
+    def _solve(
+        self, particles: Float[Array, "n d"], h: Float[Array, "n m"]
+    ) -> Float[Array, "n d m"]:
+        """The gain, for a centred h."""
+
+    def faults(self) -> Iterator[Fault]:
+        """What can be wrong with the settings' values."""
+        yield from ()
+
+
+class ConstantGain(AbstractGain):
+    """The gain's mean over the particles, Cov(X, h). It is exact for linear Gaussian models."""
+
+    def _solve(self, particles: Array, h: Array) -> Array:
+        gain = matmul((particles - particles.mean(0)).T, h) / len(h)
+        return jnp.broadcast_to(gain, (len(h), *gain.shape))
+
+
+class GalerkinGain(AbstractGain):
+    """The best gain whose potential φ is a combination of given functions.
+
+    Args:
+        basis: A function from a state of shape (d,) to the k values of the basis, or a sequence
+            of functions whose values are joined. `lambda x: x` gives the constant gain.
+    """
+
+    basis: tuple[Callable, ...]
+
+    def __init__(self, basis: Callable | Sequence[Callable]):
+        functions = basis if isinstance(basis, Sequence) and basis else [basis]
+        self.basis = tuple(as_function("basis", function) for function in functions)
+
+    def _solve(self, particles: Array, h: Array) -> Array:
+        def basis(x: Array) -> Array:
+            return jnp.hstack([jnp.asarray(f(x), x.dtype).ravel() for f in self.basis])
+
+        values, slopes = jax.vmap(basis)(particles), jax.vmap(jax.jacfwd(basis))(particles)
+        flat = slopes.transpose(1, 0, 2).reshape(values.shape[1], -1)
+        stiffness = gram(flat)
+        # A ridge at rounding level lets the basis hold constants and repeats.
+        ridge = jnp.where(diagonal(stiffness) > 0, 64 * epsilon(h) * diagonal(stiffness), 1)
+        load = matmul((values - values.mean(0)).T, h)
+        weights = cho_solve(cho_factor(stiffness + jnp.diag(ridge)), load)
+        return matmul(flat.T, weights).reshape(*particles.shape, -1)
+
+
+class DiffusionMapGain(AbstractGain):
+    """Taghvaei, Mehta and Meyn's kernel gain, which needs no basis. A step costs O(N³).
+
+    Args:
+        bandwidth: The ε of the kernel exp(−|x − x′|² / 4ε), in the state's units squared. By
+            default the particles are whitened and ε = N^(−2 / (d + 4)), so units do not matter.
+    """
+
+    bandwidth: Float[Array, ""] | None
+
+    def __init__(self, bandwidth: Any = None):
+        self.bandwidth = None if bandwidth is None else as_number("bandwidth", bandwidth)
+
+    def __check_init__(self) -> None:
+        vet(self)
+
+    def faults(self) -> Iterator[Fault]:
+        if self.bandwidth is not None:
+            valid = (self.bandwidth > 0) & (self.bandwidth < jnp.inf)
+            yield Fault(
+                ~valid, "`bandwidth` must be positive and finite, but is {0}.", (self.bandwidth,)
+            )
+
+    def metric(self, particles: Float[Array, "n d"]) -> tuple[Float[Array, "r d"], Any]:
+        """The matrix that takes states to the kernel's coordinates, and ε there."""
+        n, d = particles.shape
+        if self.bandwidth is None:
+            return pseudo_inverse(Ensemble(particles).root()), n ** (-2 / (d + 4))
+        return identity(d, particles), self.bandwidth
+
+    def score(self, particles: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """An estimate of ∇ log ρ at each particle, shape (N, d)."""
+        whitener, bandwidth = self.metric(particles)
+        points, kernel = self._kernel(particles)
+        drift = matmul(kernel, points) / kernel.sum(1, keepdims=True) - points
+        return matmul(drift, whitener) / bandwidth
+
+    def _kernel(self, particles: Array) -> tuple[Array, Float[Array, "n n"]]:
+        whitener, bandwidth = self.metric(particles)
+        points = matmul(particles - particles.mean(0), whitener.T)
+        kernel = jnp.exp(-squared_distances(points) / (4 * bandwidth))
+        scale = jax.lax.rsqrt(kernel.sum(1))
+        return points, scale[:, None] * kernel * scale
+
+    def _solve(self, particles: Array, h: Array) -> Array:
+        bandwidth = self.metric(particles)[1]
+        points, kernel = self._kernel(particles)
+        degrees = kernel.sum(1, keepdims=True)
+        h = h - (degrees * h).sum(0) / degrees.sum()
+        # Without the leak, a particle that the kernel cannot reach makes the system singular.
+        leak = _LEAK * bandwidth / (bandwidth + (points**2).mean())
+        laplacian = jnp.diag(degrees[:, 0]) - (1 - leak) * kernel
+        potential = cho_solve(cho_factor(laplacian), degrees * h) + h
+
+        def local_mean(values: Array) -> Array:
+            return (matmul(kernel, values.reshape(len(h), -1)) / degrees).reshape(values.shape)
+
+        x, potential = (particles - particles.mean(0))[:, :, None], potential[:, None, :]
+        return 0.5 * (local_mean(x * potential) - local_mean(x) * local_mean(potential))

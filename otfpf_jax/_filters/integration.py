@@ -1,0 +1,245 @@
+"""Stepping a diffrax solver through one interval, with stops at which noise is added.
+
+The interval is cut into cells, and each cell has stops at fixed fractions of its length. Positions
+are fractions of the interval, so that a large time does not blunt them.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._arrays import select
+from .._checks import Fault, failure
+from .._linalg.kernels import epsilon
+from .._linalg.loops import while_loop
+from .._models.intervals import Interval
+from .solvers import Stepping
+
+_MAX_STEPS, _MAX_DIFFERENTIATED_STEPS = 100_000, 4096
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """An equation dy/dt = field(t, y, extra), where `extra` changes only at the stops.
+
+    Attributes:
+        per_particle: The field acts on one row of y at a time.
+        stops: Fractions of a cell, the last of which is 1.
+        cell: From (t, y, extra) to the next cell's length as a fraction of the interval.
+        jolt: From (t, y, extra, the cell's duration, the stop's number since the interval began)
+            to the new y and extra.
+        first_step: As a fraction of the interval.
+        scale: From y before and after a step to the size that errors are measured against, if
+            steps are to be controlled where the user gave no controller.
+    """
+
+    field: Callable
+    per_particle: bool = False
+    stops: tuple[float, ...] = (1.0,)
+    cell: Callable | None = None
+    jolt: Callable | None = None
+    first_step: Any = 1.0
+    scale: Callable | None = None
+
+
+class _Progress(NamedTuple):
+    y: PyTree
+    extra: PyTree
+    position: Float[Array, ""]
+    step: Float[Array, ""]
+    cell_start: Float[Array, ""]
+    cell_end: Float[Array, ""]
+    stop: Int[Array, ""]
+    attempts: Int[Array, ""]
+    jumped: Bool[Array, ""]
+    broken: Bool[Array, ""]
+    solver_state: PyTree
+    controller_state: PyTree
+
+
+def equal_cell(stepping: Stepping, span: Float[Array, ""]) -> Float[Array, ""]:
+    """The fraction of an interval that cuts it into equal parts no longer than `dt`."""
+    if stepping.dt is None:
+        return jnp.ones_like(span)
+    # A span that exceeds a multiple of dt only by rounding gets no extra part.
+    parts = lax.stop_gradient(span) / stepping.dt * (1 - epsilon(span) ** 0.5)
+    return 1 / jnp.maximum(jnp.ceil(parts), 1)
+
+
+def integrate(
+    stepping: Stepping, problem: Problem, interval: Interval, y: PyTree, extra: PyTree = None
+) -> tuple[PyTree, PyTree, Fault]:
+    """y and `extra` at the end of the interval, and the fault of not getting there."""
+    walk = _Walk(stepping, problem, interval)
+
+    def unfinished(now: _Progress) -> Array:
+        return (now.position < 1) & (now.attempts < _MAX_STEPS) & ~now.broken
+
+    end = while_loop(unfinished, walk.advance, walk.begin(y, extra), _MAX_DIFFERENTIATED_STEPS)
+    stalled = failure(
+        (end.position < 1) & _is_finite(end.y),
+        f"the solver did not reach this time; it may take {_MAX_STEPS} steps between two data "
+        f"times, or {_MAX_DIFFERENTIATED_STEPS} under differentiation. For a stiff drift try "
+        "`solver=diffrax.Kvaerno5()`. For a long gap, add rows of NaN within it.",
+    )
+    # NaN lets the intervals after a failure end at once.
+    return (
+        jax.tree.map(lambda x: x * jnp.where(end.position < 1, jnp.nan, 1), end.y),
+        end.extra,
+        stalled,
+    )
+
+
+class _Walk:
+    def __init__(self, stepping: Stepping, problem: Problem, interval: Interval):
+        self.stepping, self.problem, self.interval = stepping, problem, interval
+        self.eps = epsilon(interval.span)
+        self.solver = stepping.prepared_solver(self.eps)
+        self.largest = equal_cell(stepping, interval.span)
+        self.least = self.eps**0.7
+        self.controller = stepping.controller
+        self.scaled = self.controller is None and problem.scale is not None
+        if self.scaled:
+            self.controller = diffrax.PIDController(
+                rtol=0, atol=max(1e-5, 400 * self.eps), factormax=5
+            )
+        self.adaptive = isinstance(self.controller, diffrax.PIDController)
+
+    def begin(self, y: PyTree, extra: PyTree) -> _Progress:
+        span = self.interval.span
+        zero, count = jnp.zeros_like(span), jnp.zeros((), jnp.int32)
+        step = self.largest * jnp.ones_like(span)
+        terms, controller_state = self._terms(step * span), None
+        if self.adaptive:
+            step = jnp.minimum(step, self.problem.first_step)
+            length = lax.stop_gradient(step * span)
+            _, controller_state = self.controller.init(
+                terms, zero, span, y, length, extra, None, None
+            )
+            controller_state = jax.tree.map(jnp.asarray, controller_state)
+            step = jnp.minimum(step, (self.controller.dtmax or jnp.inf) / lax.stop_gradient(span))
+        solver_state = self._each(lambda y: self.solver.init(terms, zero, step * span, y, extra))(y)
+        position = jnp.where(span > 0, zero, 1)
+        cell_end = self._cell_end(zero, y, extra)
+        flags = jnp.asarray(False), ~_is_finite(y)
+        return _Progress(
+            y,
+            extra,
+            position,
+            step,
+            zero,
+            cell_end,
+            count,
+            count,
+            *flags,
+            solver_state,
+            controller_state,
+        )
+
+    def advance(self, now: _Progress) -> _Progress:
+        stops = jnp.asarray(np.array(self.problem.stops), now.position.dtype)
+        last = now.stop % len(stops) == len(stops) - 1
+        inside = now.cell_start + (now.cell_end - now.cell_start) * stops[now.stop % len(stops)]
+        target = jnp.where(last, now.cell_end, inside)
+        after, arrived = self._attempt(now, target)
+        if self.problem.jolt is None:
+            return after
+        return lax.cond(arrived, lambda x: self._stop(x, last), lambda x: x, after)
+
+    def _attempt(self, now: _Progress, target: Array) -> tuple[_Progress, Array]:
+        arrives = now.position + 1.01 * now.step >= target
+        position = jnp.where(arrives, target, now.position + now.step)
+        t0, t1 = now.position * self.interval.span, position * self.interval.span
+        terms = self._terms(t1 - t0)
+
+        def solve(y: PyTree, state: PyTree) -> tuple:
+            y, error, _, state, result = self.solver.step(
+                terms, t0, t1, y, now.extra, state, now.jumped
+            )
+            return y, error, state, result == diffrax.RESULTS.successful
+
+        y, error, solver_state, solved = self._each(solve)(now.y, now.solver_state)
+        sound = jnp.all(solved) & _is_finite(y)
+        keep, step, controller_state = jnp.asarray(True), now.step, now.controller_state
+        if self.adaptive:
+            keep, step, controller_state = self._control(terms, now, position, y, error, sound)
+        y, solver_state = select(keep, (y, solver_state), (now.y, now.solver_state))
+        after = now._replace(
+            y=y,
+            position=jnp.where(keep & sound, position, now.position),
+            step=step,
+            attempts=now.attempts + 1,
+            jumped=now.jumped & ~keep,
+            broken=keep & ~sound,
+            solver_state=solver_state,
+            controller_state=controller_state,
+        )
+        return after, keep & sound & arrives
+
+    def _control(
+        self, terms: Any, now: _Progress, position: Array, y: PyTree, error: PyTree, sound: Array
+    ) -> tuple:
+        before, y, error, span = lax.stop_gradient((now.y, y, error, self.interval.span))
+        if self.scaled and self.problem.scale is not None:
+            scale = self.problem.scale(before, y)
+            error = jax.tree.map(lambda e, s: jnp.where(e == 0, 0, e / s), error, scale)
+        y = select(sound, y, before)
+        error = jax.tree.map(lambda e: jnp.where(sound & ~jnp.isnan(e), e, jnp.inf), error)
+        length, order = position - now.position, self.solver.order(terms) or 1
+        keep, t0, t1, _, state, _ = self.controller.adapt_step_size(
+            0 * span, length * span, before, y, None, error, order, now.controller_state
+        )
+        step = ((t1 - t0) / jnp.where(span > 0, span, 1)).astype(span.dtype)
+        # A step cut short by a stop says little about how long the next may be.
+        step = jnp.where(keep & (length < now.step), jnp.maximum(step, now.step), step)
+        # No step is short enough across a jump in the field, so the shortest is always kept.
+        step = jnp.clip(step, self.least, self.largest)
+        return keep | (now.step <= self.least), step, jax.tree.map(jnp.asarray, state)
+
+    def _stop(self, now: _Progress, last: Array) -> _Progress:
+        assert self.problem.jolt is not None
+        duration = (now.cell_end - now.cell_start) * self.interval.span
+        y, extra = self.problem.jolt(self._time(now.position), now.y, now.extra, duration, now.stop)
+        cell = lax.cond(
+            last & (now.position < 1),
+            lambda: (now.position, self._cell_end(now.position, y, extra)),
+            lambda: (now.cell_start, now.cell_end),
+        )
+        return now._replace(
+            y=y,
+            extra=extra,
+            cell_start=cell[0],
+            cell_end=cell[1],
+            stop=now.stop + 1,
+            jumped=jnp.asarray(True),
+        )
+
+    def _cell_end(self, position: Array, y: PyTree, extra: PyTree) -> Array:
+        if self.problem.cell is None:
+            return jnp.ones_like(position)
+        size = lax.stop_gradient(self.problem.cell(self._time(position), y, extra))
+        return jnp.where(position + 1.01 * size >= 1, 1, position + size)
+
+    def _time(self, position: Array) -> Array:
+        return self.interval.start + position * self.interval.span
+
+    def _terms(self, length: Array) -> Any:
+        def field(elapsed: Array, y: PyTree, extra: PyTree) -> PyTree:
+            t = jnp.asarray(self.interval.start + elapsed, length.dtype)
+            return self.problem.field(t, y, extra)
+
+        return self.stepping.terms(field, length)
+
+    def _each(self, function: Callable) -> Callable:
+        return jax.vmap(function) if self.problem.per_particle else function
+
+
+def _is_finite(tree: PyTree) -> Array:
+    return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()

@@ -1,0 +1,120 @@
+"""The time loop."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from .._checks import Verdict
+from .._models.intervals import Interval, Row, Schedule
+
+# Reverse mode keeps one block's intermediate values, and recomputes the other blocks.
+_BLOCK_STEPS, _BLOCK_NUMBERS, _MOST_NUMBERS = 4096, 2**19, 2**23
+
+
+class Blocks(NamedTuple):
+    """The steps, padded to blocks × groups × steps. A snapshot is taken after each group."""
+
+    count: int
+    groups: int
+    steps: int
+
+    @staticmethod
+    def of(length: int, every: int, footprint: int) -> "Blocks":
+        """For `length` steps that each handle `footprint` numbers, of which every k-th is kept."""
+        limit = min(_BLOCK_STEPS, _BLOCK_NUMBERS // footprint)
+        limit = max(limit, min(math.isqrt(length), _MOST_NUMBERS // footprint), 1)
+        every = min(every, length)
+        steps = max(k for k in range(1, min(every, limit) + 1) if every % k == 0)
+        steps = every if 16 * steps < limit else steps
+        groups = math.ceil((length - 1) / steps) + 1
+        count = math.ceil(groups / max(limit // steps, 1))
+        return Blocks(count, math.ceil(groups / count), steps)
+
+
+def sweep(
+    step: Callable[[Any, Interval, Any], tuple[Any, PyTree]],
+    snapshot: Callable[[Any], PyTree],
+    start: PyTree,
+    schedule: Schedule,
+    extras: PyTree,
+    footprint: int,
+    every: int = 1,
+) -> tuple[Any, PyTree, PyTree]:
+    """Steps through a schedule, giving each step its interval and its row of `extras`.
+
+    Returns the last carry, every step's output, and the snapshots after steps 0, k, 2k, …
+    """
+    length = len(schedule.rows.step.span)
+    blocks = Blocks.of(length, every, footprint + schedule.row_size)
+    lead = blocks.steps - 1
+
+    def run_block(carry: Any, block: tuple[Row, PyTree]) -> tuple[Any, tuple]:
+        table, rows = schedule.table(block[0])
+
+        def one(carry: Any, x: tuple[Row, PyTree]) -> tuple[Any, PyTree]:
+            return step(carry, schedule.interval(table, x[0]), x[1])
+
+        def group(carry: Any, xs: tuple) -> tuple[Any, tuple]:
+            carry, outputs = lax.scan(one, carry, xs) if lead else one(carry, xs)
+            return carry, (outputs, snapshot(carry))
+
+        xs = rows, block[1]
+        carry, (outputs, shots) = lax.scan(group, carry, _fold(xs, blocks.groups) if lead else xs)
+        return carry, (_unfold(outputs) if lead else outputs, shots)
+
+    xs = _pad(schedule.rows, extras, lead, math.prod(blocks) - length - lead)
+    if blocks.count == 1:
+        carry, (outputs, shots) = run_block(start, xs)
+    else:
+        carry, stacked = lax.scan(
+            jax.checkpoint(run_block, prevent_cse=False), start, _fold(xs, blocks.count)
+        )
+        outputs, shots = _unfold(stacked)
+    stride = min(every, length) // blocks.steps
+    kept = slice(0, (length - 1) // every * stride + 1, stride)
+    return (
+        carry,
+        jax.tree.map(lambda x: x[lead : lead + length], outputs),
+        jax.tree.map(lambda x: x[kept], shots),
+    )
+
+
+def first_verdict(verdicts: Verdict, times: Array) -> Verdict:
+    """Of one verdict for each step, the first with a fault, which now says when it happened."""
+    row = jnp.argmax(~verdicts.ok)
+    return jax.tree.map(lambda x: x[row], verdicts).prefixed(
+        "At t = %s (row %s), ", times[row], row
+    )
+
+
+def _pad(rows: Row, extras: PyTree, before: int, after: int) -> tuple[Row, PyTree]:
+    """Adds idle steps. Their times and inputs are real ones, since the model may read them."""
+    if not before + after:
+        return rows, extras
+
+    def pad(tree: PyTree, mode: str) -> PyTree:
+        return jax.tree.map(
+            lambda x: jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1), mode), tree
+        )
+
+    idle = pad(rows, "constant")
+    read = {
+        name: pad(getattr(rows.step, name), "edge") for name in ("start", "end", "held", "inputs")
+    }
+    return idle._replace(step=idle.step._replace(**read)), pad(extras, "edge")
+
+
+def _fold(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda x: x.reshape(count, len(x) // count, *x.shape[1:]), tree)
+
+
+def _unfold(tree: PyTree) -> PyTree:
+    def merge(x: Array) -> Array:
+        return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+    return jax.tree.map(merge, tree)

@@ -1,0 +1,140 @@
+"""What a run returns, and the choice of how much of it to keep."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._arrays import as_count
+from .._data.clock import Clock
+from .._filters.beliefs import Layout
+from .memory import check_fits
+from .state import State
+
+
+class Save(eqx.Module):
+    """What a `Result` keeps at each time.
+
+    Args:
+        particles: Keep the ensemble, shape (T, N, d).
+        cov: Keep the covariance, shape (T, d, d). The variances are always kept.
+        every: Keep rows 0, k, 2k, … The likelihood and the final state still use all the data.
+    """
+
+    particles: bool = eqx.field(static=True, default=False, kw_only=True)
+    cov: bool = eqx.field(static=True, default=True, kw_only=True)
+    every: int = eqx.field(static=True, default=1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        as_count("every", self.every, 1)
+        for name in ("particles", "cov"):
+            if getattr(self, name) not in (True, False):
+                raise TypeError(f"`{name}` must be True or False, but is {getattr(self, name)!r}.")
+
+
+class Snapshot(NamedTuple):
+    """The part of a belief that is kept."""
+
+    mean: Array
+    var: Array
+    cov: Array | None
+    particles: Array | None
+    weights: Array | None
+    ess: Array | None
+
+    @staticmethod
+    def of(belief: Any, save: Save) -> "Snapshot":
+        """What `save` asks for."""
+        cov = belief.cov if save.cov else None
+        ensemble = (belief.particles, belief.weights) if save.particles else (None, None)
+        ess = None if belief.weights is None else belief.effective_size()
+        return Snapshot(belief.mean, belief.var, cov, *ensemble, ess)
+
+
+def check_save(save: Save, layout: Layout, rows: int, itemsize: int) -> None:
+    """Refuses a `Save` that the filter cannot serve, or that cannot fit in memory."""
+    if save.particles and layout.n is None:
+        raise ValueError(
+            '`Save(particles=True)` needs a particle filter. `OTFPF(n, init="matched")` has the '
+            "moments of `Kalman`, and particles that carry them."
+        )
+    each = layout.d * (2 + layout.d * save.cov + (layout.n or 0) * save.particles)
+    check_fits(
+        "`save`",
+        each * -(-rows // save.every) * itemsize,
+        "Thin it with `Save(every=k)`, leave out `particles`, set `cov=False`, or filter in "
+        "pieces with `state=`.",
+    )
+
+
+class Result(eqx.Module):
+    """Estimates of the state. Row k belongs to `ts[k]`.
+
+    Attributes:
+        mean: Shape (T, d).
+        var: Shape (T, d).
+        cov: Shape (T, d, d), or `None` under `Save(cov=False)`.
+        particles: Shape (T, N, d) under `Save(particles=True)`, else `None`.
+        weights: Shape (T, N), beside the particles of `BootstrapFilter`, else `None`.
+        ess: The effective sample size of `BootstrapFilter`, shape (T,), else `None`.
+        innovations: Shape (T, m). Under the right model they are independent and standard normal
+            where `observed`, and they are zero elsewhere.
+        observed: Shape (T, m). Row 0 of a result from increments is not observed.
+        log_likelihood: The log density of all that was observed, or −inf if the run failed.
+        ok: Whether the run succeeded. If it did not, the other values mean nothing.
+        state: The belief at the last time of the data.
+    """
+
+    _clock: Clock
+    mean: Float[Array, "T d"]
+    var: Float[Array, "T d"]
+    cov: Float[Array, "T d d"] | None
+    particles: Float[Array, "T n d"] | None
+    weights: Float[Array, "T n"] | None
+    ess: Float[Array, " T"] | None
+    innovations: Float[Array, "T m"]
+    observed: Bool[Array, "T m"]
+    log_likelihood: Float[Array, ""]
+    ok: Bool[Array, ""]
+    state: State
+
+    @property
+    def ts(self) -> Float[Array, " T"]:
+        """The times, in the model's unit, shape (T,)."""
+        return self._clock.read()
+
+    def to_frame(self, names: Sequence[Hashable] | None = None) -> Any:
+        """A pandas frame with the columns `<name>` and `<name>_std` for each state component.
+
+        Its index is the times, as dates if the data came with dates.
+
+        Args:
+            names: One for each component; by default x0, x1, …
+        """
+        import pandas as pd
+
+        if self.mean.ndim != 2:
+            raise ValueError(
+                f"`to_frame` takes one result, but this is a batch of shape {self.mean.shape[:-2]}. "
+                "Pick a member with `jax.tree.map(lambda x: x[k], result)`."
+            )
+        d, calendar = self.mean.shape[1], self.state._calendar
+        names = (
+            [f"x{k}" for k in range(d)]
+            if names is None
+            else [names]
+            if isinstance(names, str)
+            else list(names)
+        )
+        columns = [column for name in names for column in (name, f"{name}_std")]
+        if len(names) != d or len(set(columns)) != 2 * d:
+            raise ValueError(f"`names` must hold {d} different name(s), but is {names}.")
+        values = np.stack([np.asarray(self.mean), np.sqrt(np.asarray(self.var))], 2).reshape(
+            -1, 2 * d
+        )
+        index = (
+            pd.Index(np.asarray(self.ts)) if calendar is None else calendar.to_index(self._clock)
+        )
+        return pd.DataFrame(values, index.rename("time"), columns)

@@ -1,0 +1,161 @@
+"""From a user's arguments to a checked problem and its first state."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._arrays import as_float, cast, common_dtype
+from .._checks import Verdict, is_traced, is_vetted, not_finite, raise_first
+from .._data.records import AbstractRecord, Increments, check_shapes, observations, start_of
+from .._data.timeline import known_evenness
+from .._filters.base import AbstractFilter
+from .._models.base import AbstractModel, dimension, is_noiseless, with_compact_covariances
+from .._models.intervals import Plan
+from .state import State, Stream, as_key
+
+_EXAMPLES = {
+    "filter": (AbstractFilter, "a filter such as `Kalman()` or `OTFPF(100)`"),
+    "model": (AbstractModel, "a LinearModel or a NonlinearModel"),
+    "data": (AbstractRecord, "Samples or Increments"),
+    "state": (State, "the `.state` of an earlier result"),
+}
+
+
+class Job(NamedTuple):
+    """What a run works on."""
+
+    filter: AbstractFilter
+    model: AbstractModel
+    data: AbstractRecord
+
+
+class Facts(NamedTuple):
+    """What was found out about a job before compiling. `vetted` says which parts are valid."""
+
+    plan: Plan
+    vetted: tuple[bool, ...]
+
+    def verdict(self, parts: tuple) -> Verdict:
+        """Checks the values of the parts that could not be checked on the host."""
+        unchecked = [part for part, done in zip(parts, self.vetted, strict=True) if not done]
+        return Verdict.of([fault for part in unchecked for fault in part.faults()])
+
+
+def check_types(**arguments: Any) -> None:
+    """Refuses an argument of the wrong kind, as when two are swapped."""
+    for name, value in arguments.items():
+        kind, example = _EXAMPLES[name]
+        if not isinstance(value, kind):
+            found = (
+                f"the class {value.__name__}"
+                if isinstance(value, type)
+                else f"a {type(value).__name__}"
+            )
+            raise TypeError(f"`{name}` must be {example}, but is {found}.")
+
+
+def plan_for(model: AbstractModel, data: AbstractRecord, linked: bool = False) -> Plan:
+    """Reads what it can from values that are not traced."""
+    return Plan(
+        isinstance(data, Increments), known_evenness(data._clock), is_noiseless(model), linked
+    )
+
+
+def prepare(filter: Any, model: Any, data: Any, linked: bool = False) -> tuple[Job, Facts]:
+    """The job, and the facts that choose its compiled program."""
+    check_types(filter=filter, model=model, data=data)
+    facts = Facts(plan_for(model, data, linked), tuple(map(is_vetted, (filter, model, data))))
+    return Job(filter, with_compact_covariances(model), data), facts
+
+
+def check_job(job: Job, plan: Plan) -> None:
+    """Refuses shapes that do not fit each other."""
+    filter, model, data = job
+    check_shapes(data)
+    channels = model.channels(None if data.inputs is None else data.inputs.shape[1])
+    name, values = observations(data)
+    if values.shape[1] != channels:
+        raise ValueError(
+            f"`{name}` must have shape {len(values), channels} for the model's {channels} "
+            f"channel(s), but has shape {values.shape}."
+        )
+    filter.check(model, plan, channels)
+
+
+def first_state(job: Job, plan: Plan, key: Any, particles: Any, state: State | None) -> State:
+    """The state that the run sets out from."""
+    key = None if key is None else as_key(key)
+    if state is None:
+        if particles is not None:
+            particles = as_float("particles", particles, lambda s: (*s, 1) if len(s) == 1 else s)
+            if not is_traced(particles):
+                raise_first([not_finite("particles", jax.device_get(particles))])
+        return _start(job, key, particles, plan._replace(even=None, noiseless=False))
+    check_types(state=state)
+    if particles is not None:
+        raise ValueError("`particles` start a run and `state` continues one, but both were given.")
+    before, now = state._calendar, job.data._calendar
+    if before is not None and now is not None and not before.agrees_with(now):
+        raise ValueError(
+            "`state` and `data` must count time alike, but differ in `time_unit`, in `origin` or "
+            "in having a time zone."
+        )
+    if key is None or state._belief.layout().n is None:
+        return state
+    return dataclasses.replace(state, _stream=_split(key)[1])
+
+
+def check_state(job: Job, state: State) -> None:
+    """Refuses a state that this filter, model and data cannot continue."""
+    if jnp.ndim(state.ok):
+        raise ValueError(
+            f"`state` must be one state, but is a batch of shape {state.ok.shape}. Use `jax.vmap`."
+        )
+    found, expected = state._belief.layout(), job.filter.layout(job.model)
+    if found != expected:
+        raise ValueError(
+            f"`state` must hold {expected} for this filter and model, but holds {found}. To change "
+            "filter, start a new run with `particles=state.particles` at `t0=state.t`."
+        )
+    held = None if state._input is None else state._input.shape
+    given = None if job.data.inputs is None else job.data.inputs.shape[1:]
+    if held != given:
+        raise ValueError(
+            f"Each row of `inputs` must be like the last run's, {held}, but is {given}."
+        )
+
+
+@jax.jit
+def _split(key: Any) -> tuple[Any, Stream]:
+    first, rest = jax.random.split(key)
+    return first, Stream.of(rest)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _start(job: Job, key: Any, particles: Any, plan: Plan) -> State:
+    check_job(job, plan)
+    filter, model, data = job
+    n, d = filter.layout(model).n, dimension(model)
+    if particles is not None and (
+        particles.shape != (n or len(particles), d) or len(particles) < 2
+    ):
+        raise ValueError(
+            f"`particles` must have shape ({n or 'N'}, {d}), but has shape {particles.shape}."
+        )
+    dtype = common_dtype(model, observations(data)[1], particles)
+    key, stream = (None, None) if key is None or n is None else _split(key)
+    belief = cast(filter, dtype).init(cast(model, dtype), key, cast(particles, dtype))
+    last_input = None if data.inputs is None else data.inputs[0].astype(dtype)
+    start = start_of(data)
+    return State(
+        belief,
+        start,
+        last_input,
+        stream,
+        jnp.zeros((), jnp.uint32),
+        jnp.asarray(True),
+        data._calendar,
+    )

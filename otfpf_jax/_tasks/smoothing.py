@@ -1,0 +1,95 @@
+"""Smoothing: one pass forward, then a stable recursion back through the links that it left."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from .._arrays import common_dtype
+from .._checks import Verdict
+from .._data.records import AbstractRecord
+from .._filters.base import AbstractFilter, Link
+from .._filters.beliefs import AbstractBelief
+from .._filters.regression import whitened
+from .._linalg.factored import Factored
+from .._linalg.kernels import identity, matmul
+from .._linalg.polar import polar
+from .._models.base import AbstractModel
+from .filtering import EVERYTHING, checked_save, forward_pass
+from .memory import check_fits
+from .result import Result, Save, Snapshot, check_save
+from .setup import Facts, Job, first_state, prepare
+from .state import State
+
+
+def smooth(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    data: AbstractRecord,
+    *,
+    key: PRNGKeyArray | None = None,
+    particles: Any = None,
+    state: State | None = None,
+    save: Save = EVERYTHING,
+    throw: bool = True,
+) -> Result:
+    """Estimates the state at each time from all the data. The arguments are those of `run`.
+
+    It is exact for `Kalman`. A particle filter regresses each ensemble on its own forecast, and its
+    smoothed particles are the filtered ones moved to the smoothed mean and covariance. The
+    likelihood, the innovations and the final state are those of the forward pass.
+    """
+    job, facts = prepare(filter, model, data, linked=True)
+    state = first_state(job, facts.plan, key, particles, state)
+    result, verdict = _smooth(job, state, facts, checked_save(save))
+    return verdict.enforce(result) if throw else result
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _smooth(job: Job, state: State, facts: Facts, save: Save) -> tuple[Result, Verdict]:
+    layout, rows = job.filter.layout(job.model), len(job.data._clock.value)
+    itemsize, rank = common_dtype(state._belief).itemsize, min(layout.d, layout.n or layout.d)
+    check_save(save, layout, rows, itemsize)
+    each = rank * (layout.d + 6 * rank + (layout.n or 0) * save.particles)
+    check_fits(
+        "`smooth`", rows * each * itemsize, "Smooth overlapping pieces, each from a `state=`."
+    )
+
+    def keep(belief: AbstractBelief) -> tuple:
+        white = whitened(belief, belief.particles) if save.particles else None
+        filtered = Snapshot.of(belief, Save(cov=False, particles=save.particles))
+        return filtered._replace(particles=white), belief.root()
+
+    done = forward_pass(job, state, facts, keep)
+    assert done.links is not None
+    thinned = jax.tree.map(lambda x: x[:: save.every], (*done.snapshots, *_backward(done.links)))
+    snapshots = jax.vmap(functools.partial(_colour, save))(*thinned)
+    return done.result(job.data, snapshots, save.every), done.verdict
+
+
+def _backward(links: Link) -> tuple[Array, Factored]:
+    """Each whitened state's mean and covariance given all the data."""
+
+    def step(later: tuple[Array, Factored], link: Link) -> tuple:
+        mean, cov = later
+        earlier = (
+            link.offset + matmul(link.gain, mean),
+            (cov.transform(link.gain) + link.residual).compress(),
+        )
+        return earlier, later
+
+    unit = identity(links.offset.shape[1], links.offset)
+    return lax.scan(step, (jnp.zeros_like(unit[0]), Factored(unit, unit)), links, reverse=True)[1]
+
+
+def _colour(save: Save, filtered: Snapshot, root: Array, mean: Array, cov: Factored) -> Snapshot:
+    """From whitened coordinates back to the state's."""
+    mean, lower = filtered.mean + matmul(root, mean), cov.lower()
+    factor, particles = matmul(root, lower), None
+    if filtered.particles is not None:
+        particles = mean + matmul(matmul(filtered.particles, polar(lower)), factor.T)
+    full = Factored.of_factor(factor).matrix if save.cov else None
+    return filtered._replace(mean=mean, var=(factor**2).sum(1), cov=full, particles=particles)

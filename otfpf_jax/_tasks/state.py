@@ -1,0 +1,104 @@
+"""Where a run stands: all that is needed to continue it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+
+from .._data.calendar import Calendar
+from .._data.clock import Clock
+from .._filters.beliefs import AbstractBelief
+
+
+class Stream(eqx.Module):
+    """The source of a run's keys. Step k's come from the base key and k alone."""
+
+    data: UInt32[Array, " words"]
+    impl: str = eqx.field(static=True)
+
+    @staticmethod
+    def of(key: PRNGKeyArray) -> "Stream":
+        """From a typed key."""
+        return Stream(jax.random.key_data(key), str(jax.random.key_impl(key)))
+
+    def wrap(self, data: Array) -> PRNGKeyArray:
+        """Typed keys from their data."""
+        return jax.random.wrap_key_data(data, impl=self.impl)
+
+    def at(self, counts: UInt32[Array, " T"], width: int) -> UInt32[Array, "T width words"]:
+        """The data of `width` keys for each of these steps."""
+
+        def keys(count: Array) -> Array:
+            return jax.random.key_data(
+                jax.random.split(jax.random.fold_in(self.wrap(self.data), count), width)
+            )
+
+        return jax.vmap(keys)(counts)
+
+
+class State(eqx.Module):
+    """A filter's belief at the end of a run. Pass it as `state=` to go on from there.
+
+    Attributes:
+        ok: Whether the run that led here succeeded.
+    """
+
+    _belief: AbstractBelief
+    _clock: Clock
+    _input: Float[Array, " p"] | None
+    _stream: Stream | None
+    _count: UInt32[Array, ""]
+    ok: Bool[Array, ""]
+    _calendar: Calendar | None = eqx.field(static=True)
+
+    @property
+    def t(self) -> Float[Array, ""]:
+        """The time, in the model's unit."""
+        return self._clock.read()
+
+    @property
+    def mean(self) -> Float[Array, " d"]:
+        """Shape (d,)."""
+        return self._read(lambda belief: belief.mean)
+
+    @property
+    def var(self) -> Float[Array, " d"]:
+        """Shape (d,)."""
+        return self._read(lambda belief: belief.var)
+
+    @property
+    def cov(self) -> Float[Array, "d d"]:
+        """Shape (d, d). An ensemble's covariance divides by N."""
+        return self._read(lambda belief: belief.cov)
+
+    @property
+    def particles(self) -> Float[Array, "n d"] | None:
+        """Shape (N, d), or `None` for `Kalman`."""
+        return self._read(lambda belief: belief.particles)
+
+    @property
+    def weights(self) -> Float[Array, " n"] | None:
+        """Shape (N,), summing to one, or `None` if the particles are equally likely."""
+        return self._read(lambda belief: belief.weights)
+
+    def _read(self, attribute: Callable) -> Any:
+        # A state that came out of `vmap` has batch axes in front of every array.
+        for _ in range(jnp.ndim(self.ok)):
+            attribute = jax.vmap(attribute)
+        return attribute(self._belief)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """One typed key, from a key of either style."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == jnp.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.ndim:
+        found = (
+            f"has shape {key.shape} and type {dtype}" if hasattr(key, "shape") else f"is {key!r}"
+        )
+        raise TypeError(f"`key` must be one key, such as `jax.random.key(0)`, but {found}.")
+    return key
