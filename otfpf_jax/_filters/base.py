@@ -2,9 +2,10 @@
 
 import abc
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -19,7 +20,10 @@ Key = PRNGKeyArray | None
 
 
 class Keys(NamedTuple):
-    """One step's independent keys. All are `None` in a run without a key."""
+    """One step's independent keys. All are `None` in a run without a key.
+
+    `AbstractFilter.predraw` may replace a key by the normal draws that it would have given.
+    """
 
     forecast: Key = None
     update: Key = None
@@ -82,6 +86,10 @@ class AbstractFilter(eqx.Module):
     ) -> tuple[AbstractBelief, Report]:
         """The belief at the end of the interval. An idle interval must change nothing."""
 
+    def predraw(self, model: AbstractModel, plan: Plan, channels: int, keys: Keys) -> Keys:
+        """Makes draws ahead of their step. Many steps' draws are much faster made together."""
+        return keys
+
     def faults(self) -> Iterator[Fault]:
         """What can be wrong with the settings' values."""
         yield from ()
@@ -94,3 +102,9 @@ def required(key: Key, purpose: str) -> PRNGKeyArray:
             f"`key` is needed to {purpose}, but is None. Pass `key=jax.random.key(0)`, say."
         )
     return key
+
+
+def normal(key: Key, shape: tuple[int, int], dtype: Any, purpose: str) -> Float[Array, "n k"]:
+    """Standard normal draws from a key, unless they have been made already."""
+    key = required(key, purpose)
+    return key if key.ndim else jax.random.normal(key, shape, dtype)

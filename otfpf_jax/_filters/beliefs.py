@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg.conditioning import Split
 from .._linalg.factored import Factored
@@ -64,10 +64,11 @@ class AbstractBelief(eqx.Module):
 
 
 class Cache(NamedTuple):
-    """The last update that was computed, and the factor that it started from."""
+    """The last update that was computed, the factor it started from, and whether that had settled."""
 
     source: Float[Array, "d d"]
     update: Split
+    settled: Bool[Array, ""]
 
 
 class Moments(AbstractBelief):
@@ -131,7 +132,7 @@ class Moments(AbstractBelief):
         m, d, square = channels, len(self.mean), jnp.zeros_like(self.cov)
         whitener, gain = jnp.zeros((m, m), square.dtype), jnp.zeros((d, m), square.dtype)
         blank = Split(whitener, gain, square, square, jnp.zeros(m, bool))
-        return dataclasses.replace(self, cache=Cache(square, blank))
+        return dataclasses.replace(self, cache=Cache(square, blank, jnp.asarray(False)))
 
 
 class Ensemble(AbstractBelief):

@@ -2,8 +2,12 @@
 
 from typing import Any, ClassVar
 
+import jax
 from jaxtyping import Array
 
+from .._models.base import AbstractModel
+from .._models.intervals import Plan
+from .base import Keys
 from .beliefs import Ensemble
 from .feedback import Feedback
 from .solvers import Stepping
@@ -33,6 +37,12 @@ class EnKF(AbstractSteeredFilter):
     ):
         stepping = Stepping(solver, dt, stepsize_controller)
         super().__init__(n, init, stepping, inflation, rotate, localization)
+
+    def predraw(self, model: AbstractModel, plan: Plan, channels: int, keys: Keys) -> Keys:
+        if keys.update is None:
+            return keys
+        draws = jax.random.normal(keys.update, (self.n, channels), self.inflation.dtype)
+        return super().predraw(model, plan, channels, keys)._replace(update=draws)
 
     def _velocity(self, feedback: Feedback, ensemble: Ensemble, sensor_noise: Any) -> Array:
         return feedback.steer(ensemble.particles, ensemble.particles, ensemble.cov, sensor_noise)

@@ -101,6 +101,13 @@ class AbstractEnsembleFilter(AbstractFilter):
         even = jnp.full(self.n, -jnp.log(self.n), particles.dtype)
         return Ensemble(particles, even if self._weighted else None)
 
+    def predraw(self, model: AbstractModel, plan: Plan, channels: int, keys: Keys) -> Keys:
+        random = isinstance(self._noise(), RandomNoise) and keys.forecast is not None
+        if not random or self._route(model) is not Route.TRANSITION:
+            return keys
+        shape = self.n, dimension(model) + channels * plan.continuous
+        return keys._replace(forecast=jax.random.normal(keys.forecast, shape, self.inflation.dtype))
+
     def step(
         self, model: AbstractModel, belief: Any, interval: Interval, keys: Keys
     ) -> tuple[AbstractBelief, Report]:

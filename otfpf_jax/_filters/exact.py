@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import diffrax
 import jax.numpy as jnp
-from equinox.internal import unvmap_all
+from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -15,6 +15,7 @@ from .._linalg.conditioning import Split, differentiable, rounding_floor, split
 from .._linalg.factored import Factored
 from .._linalg.kernels import diagonal, identity, matmul, row_norms
 from .._linalg.polar import polar, renormalise
+from .._models.base import dimension
 from .._models.intervals import Interval
 from .._models.linear import LinearModel, coefficients
 from .base import Link, Report
@@ -22,7 +23,7 @@ from .beliefs import Cache, Moments
 from .feedback import kalman_bucy
 
 # A factor that moves less than this has reached the fixed point of the Riccati recursion.
-_SETTLED = 1e-14
+_SETTLED = 1e-13
 
 # From (model, interval, belief before, belief after, whether the covariance only changed scale)
 # to the orthogonal matrix that turns the whitened particles.
@@ -100,19 +101,7 @@ def _step_moments(
         # The whitened state rides along, and comes out conditioned on the next state.
         prior = Factored.of_factor(jnp.vstack([belief.root(), identity(d, belief.mean)]))
 
-    def compute() -> Split:
-        floors = _floors(model, interval, prior.factor[:d])
-        return split(_joint(model, interval, prior).factor, interval.observed, floors)
-
-    settled = None
-    if cache is None or interval.repeats is None or interval.plan.linked:
-        values = compute()
-    else:
-        scale = jnp.abs(cache.source) + diagonal(cache.source)[:, None]
-        unchanged = (jnp.abs(prior.factor - cache.source) <= _SETTLED * scale).all()
-        settled = unvmap_all(interval.repeats & unchanged)
-        cache = lax.cond(settled, lambda: cache, lambda: Cache(prior.factor, compute()))
-        values = cache.update
+    values, cache, settled = _update_values(*lax.stop_gradient((model, interval, prior, cache)))
     update = differentiable(values, _joint(model, interval, prior).matrix)
 
     expected, predicted = _predict(model, interval, belief.mean)
@@ -126,6 +115,28 @@ def _step_moments(
     report = Report(innovations, update.log_density(innovations), faults, link)
     cov = Factored(update.cov[:d, :d], update.lower[:d, :d])
     return predicted + shift[:d], cov, report, cache, settled
+
+
+def _update_values(model: LinearModel, interval: Interval, prior: Factored, cache: Cache | None) -> tuple:
+    """The update without derivatives, the new cache, and whether the old one served."""
+
+    def compute(prior: Factored) -> Split:
+        floors = _floors(model, interval, prior.factor[: dimension(model)])
+        return split(_joint(model, interval, prior).factor, interval.observed, floors)
+
+    if cache is None or interval.repeats is None or interval.plan.linked:
+        return compute(prior), cache, None
+
+    def refresh(state: tuple[Array, Cache, Array]) -> tuple[Array, Cache, Array]:
+        _, old, factor = state
+        scale = jnp.abs(old.source) + diagonal(old.source)[:, None]
+        settled = interval.repeats & (jnp.abs(factor - old.source) <= _SETTLED * scale).all()
+        return jnp.asarray(False), Cache(factor, compute(Factored(prior.matrix, factor)), settled), factor
+
+    # A loop of at most one round leaves the cache in place, where a conditional would copy it.
+    stale = unvmap_any(~(cache.settled & interval.repeats))
+    cache = lax.while_loop(lambda state: state[0], refresh, (stale, cache, prior.factor))[1]
+    return cache.update, cache, ~stale
 
 
 def _predict(model: LinearModel, interval: Interval, mean: Array) -> tuple[Array, Array]:

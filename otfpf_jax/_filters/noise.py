@@ -15,7 +15,7 @@ from .._models import covariance
 from .._models.base import AbstractModel, Input, Time
 from .._models.nonlinear import NonlinearModel
 from .._models.transition import Transition
-from .base import Key, required
+from .base import Key, normal
 from .beliefs import Ensemble
 from .gains import DiffusionMapGain
 
@@ -124,7 +124,7 @@ def depends_on_state(model: AbstractModel) -> bool:
 
 
 def _white(key: Key, n: int, like: Float[Array, " k"]) -> Float[Array, "n k"]:
-    return jax.random.normal(required(key, "draw the process noise"), (n, len(like)), like.dtype)
+    return normal(key, (n, len(like)), like.dtype, "draw the process noise")
 
 
 def _widen(

@@ -17,7 +17,7 @@ from .._models.intervals import Interval, Plan
 from .._models.linear import LinearModel
 from .._models.sensor import SensorNoise
 from .analysis import EnsembleSpace, analyse, independence, log_likelihoods
-from .base import Key, Keys, Report, required
+from .base import Key, Keys, Report, normal, required
 from .beliefs import AbstractBelief, Ensemble
 from .ensemble import AbstractEnsembleFilter, Route
 from .exact import exact_step
@@ -166,9 +166,7 @@ class AbstractSteeredFilter(AbstractEnsembleFilter):
     ) -> tuple[Ensemble, Report]:
         draws = None
         if self._random_sensor:
-            draws = jax.random.normal(
-                required(key, "perturb the observations"), outputs.shape, outputs.dtype
-            )
+            draws = normal(key, outputs.shape, outputs.dtype, "perturb the observations")
         if self.localization is not None:
             correlated = independence(interval)
             noise = SensorNoise.of(interval.noise.variances, len(interval.y))

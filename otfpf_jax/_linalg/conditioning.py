@@ -17,7 +17,7 @@ from .kernels import (
     gram,
     gram_schmidt,
     half_lower,
-    householder,
+    by_library,
     identity,
     invert_lower,
     matmul,
@@ -80,7 +80,7 @@ def split(
     else:
         # QR cannot skip a missing channel, so that gets a noise of its own, and is dropped after.
         stand_ins = jnp.eye(m + d, m, dtype=factor.dtype) * ~observed
-        whole = householder(jnp.hstack([rows, stand_ins]))
+        whole = by_library(jnp.hstack([rows, stand_ins]))
         columns, lower = jnp.where(observed, whole[:, :m], 0), whole[m:, m:]
         singular = (diagonal(whole) <= jnp.hstack([floors * observed, pinned])).any()
         singular |= null_pivots(lower).any() if d else False

@@ -8,6 +8,7 @@ matrix's own value is overwritten from the factor before anyone reads it.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -16,7 +17,6 @@ from .kernels import (
     diagonal,
     epsilon,
     gram,
-    gram_schmidt,
     half_lower,
     identity,
     invert_lower,
@@ -121,9 +121,7 @@ def _factorise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return scale[:, None] * _pivoted_cholesky(correlation)
     lower = jnp.linalg.cholesky(correlation + jnp.diag(scale == 0))
     regular = (diagonal(lower) ** 2 > epsilon(matrix) ** 0.5).all()
-    return scale[:, None] * lax.cond(
-        regular, lambda: lower, lambda: gram_schmidt(_pivoted_cholesky(correlation))
-    )
+    return scale[:, None] * lax.cond(unvmap_any(~regular), lambda: _pivoted_cholesky(correlation), lambda: lower)
 
 
 def _pivoted_cholesky(correlation: Float[Array, "n n"]) -> Float[Array, "n n"]:

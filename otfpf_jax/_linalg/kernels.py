@@ -114,11 +114,22 @@ def gram_schmidt(rows: Float[Array, "n k"], floors: Array | float = 0.0) -> Floa
     return eliminate(rows, jnp.maximum(floors, _ROUNDING * row_norms(rows)))[0]
 
 
-def householder(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
-    """`triangularise` by QR, which is faster but cannot skip a dependent row."""
+def by_library(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """`triangularise` by LAPACK, which is faster but cannot skip a dependent row.
+
+    Forming the Gram matrix squares the condition number, so it serves only where every row stands
+    well clear of those above it. Otherwise QR does the work.
+    """
     n, k = rows.shape
-    lower = jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - k, 0)))).T, mode="r").T
-    return lower * jnp.where(diagonal(lower) < 0, -1, 1).astype(lower.dtype)
+
+    def by_qr() -> Array:
+        lower = jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - k, 0)))).T, mode="r").T
+        return lower * jnp.where(diagonal(lower) < 0, -1, 1).astype(lower.dtype)
+
+    squares = matmul(rows, rows.T)
+    lower = lax.linalg.cholesky(squares, symmetrize_input=False)
+    clear = (diagonal(lower) ** 2 > epsilon(rows) ** 0.2 * diagonal(squares)).all()
+    return lax.cond(unvmap_any(~clear), by_qr, lambda: lower)
 
 
 def triangularise(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
@@ -128,7 +139,7 @@ def triangularise(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """
     if len(rows) <= SMALL:
         return gram_schmidt(rows)
-    lower = householder(rows)
+    lower = by_library(rows)
     return lax.cond(unvmap_any(null_pivots(lower).any()), gram_schmidt, lambda x: x, lower)
 
 

@@ -32,6 +32,7 @@ class Plan(NamedTuple):
     linked: bool = False  # Each step reports its link to the state before it, for smoothing.
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Interval:
     """One of `Steps`, with the model's part in it.
@@ -50,7 +51,7 @@ class Interval:
     noise: SensorNoise
     transition: Transition | None
     repeats: Bool[Array, ""] | None
-    plan: Plan
+    plan: Plan = dataclasses.field(metadata={"static": True})
 
 
 class Row(NamedTuple):

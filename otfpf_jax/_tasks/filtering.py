@@ -153,23 +153,27 @@ def forward_pass(
     # Idle steps are not counted, so that pieces draw the same numbers as the whole.
     active = (~steps.idle).astype(jnp.uint32)
     counts = state._count + jnp.cumsum(active) - active
-    key_data = None if stream is None else stream.at(counts, len(Keys._fields))
     cuts = None if truncate is None else np.arange(1, len(active) + 1) % truncate == 0
 
-    def step(belief: AbstractBelief, interval: Interval, extras: tuple) -> tuple:
-        keys = Keys() if stream is None else Keys(*stream.wrap(extras[0]))
+    m = steps.y.shape[1]
+
+    def expand(extras: tuple) -> tuple:
+        keys = Keys() if stream is None else Keys(*stream.at(extras[0], len(Keys._fields)))
+        return filter.predraw(model, facts.plan, m, keys), extras[1]
+
+    def step(belief: AbstractBelief, interval: Interval, extras: tuple[Keys, Array]) -> tuple:
+        keys, cut = extras
         faults = list(model.faults_at(interval.end, belief.mean, interval.held))
         belief, report = filter.step(model, belief, interval, keys)
         faults += [*report.faults, _overflow(belief, report.log_likelihood)]
         if truncate is not None:
-            belief = select(extras[1], lax.stop_gradient(belief), belief)
+            belief = select(cut, lax.stop_gradient(belief), belief)
         return belief, (report.innovations, report.log_likelihood, report.link, Verdict.of(faults))
 
-    m = steps.y.shape[1]
     belief = belief.with_cache(None if schedule.rows.repeats is None else m)
-    footprint = belief.footprint() + 4 * m * min(m, 256)
+    footprint = belief.footprint() + m
     belief, outputs, snapshots = sweep(
-        step, snapshot, belief, schedule, (key_data, cuts), footprint, every
+        step, snapshot, belief, schedule, (counts, cuts), expand, footprint, every
     )
     innovations, log_likelihoods, links, verdicts = outputs
 

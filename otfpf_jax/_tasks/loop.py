@@ -42,11 +42,13 @@ def sweep(
     start: PyTree,
     schedule: Schedule,
     extras: PyTree,
+    expand: Callable[[PyTree], PyTree],
     footprint: int,
     every: int = 1,
 ) -> tuple[Any, PyTree, PyTree]:
     """Steps through a schedule, giving each step its interval and its row of `extras`.
 
+    `expand` is applied to those rows a block at a time, which bounds the memory that it takes.
     Returns the last carry, every step's output, and the snapshots after steps 0, k, 2k, …
     """
     length = len(schedule.rows.step.span)
@@ -63,7 +65,7 @@ def sweep(
             carry, outputs = lax.scan(one, carry, xs) if lead else one(carry, xs)
             return carry, (outputs, snapshot(carry))
 
-        xs = rows, block[1]
+        xs = rows, jax.vmap(expand)(block[1])
         carry, (outputs, shots) = lax.scan(group, carry, _fold(xs, blocks.groups) if lead else xs)
         return carry, (_unfold(outputs) if lead else outputs, shots)
 

@@ -81,21 +81,23 @@ def _simulate(
     schedule = Schedule(
         model, steps, blank._clock, facts.plan, has_cheap_transition(model, stepping, 1)
     )
-    prior_key, process_key, sensor_key = jax.random.split(key, 3)
+    prior_key, noise_key = jax.random.split(key)
 
-    def step(x: Array, interval: Interval, extras: tuple) -> tuple:
+    def expand(row: Array) -> tuple[Array, Array]:
+        process_key, sensor_key = jax.random.split(jax.random.fold_in(noise_key, row))
+        return process_key, jax.random.normal(sensor_key, (1, m), dtype)
+
+    def step(x: Array, interval: Interval, extras: tuple[Array, Array]) -> tuple:
         faults = list(model.faults_at(interval.end, x[0], interval.held))
-        step_key = jax.random.fold_in(process_key, extras[0])
-        cloud, stalled = propagate(model, x, None, interval, stepping, RandomNoise(), step_key)
-        noise = covariance.colour(interval.noise.root(interval.observed), extras[1][None])
+        cloud, stalled = propagate(model, x, None, interval, stepping, RandomNoise(), extras[0])
+        noise = covariance.colour(interval.noise.root(interval.observed), extras[1])
         y = (outputs_of(model, cloud, interval) + noise)[0]
         finite = jnp.isfinite(cloud.particles).all() & jnp.isfinite(y).all()
         overflow = failure(~finite, "the simulated path overflowed or became NaN.")
         return cloud.particles, (y, Verdict.of([*faults, *stalled, overflow]))
 
     start = draw(model.prior, jax.random.normal(prior_key, (1, d), dtype))
-    extras = jnp.arange(shape[0]), jax.random.normal(sensor_key, shape, dtype)
-    _, (values, verdicts), states = sweep(step, lambda x: x[0], start, schedule, extras, d + m)
+    _, (values, verdicts), states = sweep(step, lambda x: x[0], start, schedule, jnp.arange(shape[0]), expand, d + m)
     return (states, values[int(facts.plan.continuous) :]), verdict.then(
         first_verdict(verdicts, steps.end)
     )

@@ -24,19 +24,10 @@ class Stream(eqx.Module):
         """From a typed key."""
         return Stream(jax.random.key_data(key), str(jax.random.key_impl(key)))
 
-    def wrap(self, data: Array) -> PRNGKeyArray:
-        """Typed keys from their data."""
-        return jax.random.wrap_key_data(data, impl=self.impl)
-
-    def at(self, counts: UInt32[Array, " T"], width: int) -> UInt32[Array, "T width words"]:
-        """The data of `width` keys for each of these steps."""
-
-        def keys(count: Array) -> Array:
-            return jax.random.key_data(
-                jax.random.split(jax.random.fold_in(self.wrap(self.data), count), width)
-            )
-
-        return jax.vmap(keys)(counts)
+    def at(self, count: UInt32[Array, ""], width: int) -> PRNGKeyArray:
+        """So many keys for this step."""
+        base = jax.random.wrap_key_data(self.data, impl=self.impl)
+        return jax.random.split(jax.random.fold_in(base, count), width)
 
 
 class State(eqx.Module):
