@@ -1,5 +1,6 @@
 """Differentiable filtering in JAX, built on the optimal-transport feedback particle filter."""
 
+from . import datasets, diagnostics, plot, problems
 from ._checks import FilterError
 from ._data.records import Increments, Samples
 from ._filters.bootstrap import BootstrapFilter
@@ -17,7 +18,62 @@ from ._models.linear import LinearModel
 from ._models.nonlinear import NonlinearModel
 from ._models.transport import TransportMap, solve_lyapunov, transport_map, wasserstein_distance
 from ._tasks.filtering import forecast, run
+from ._tasks.fitting import Fit, FitWarning, fit
+from ._tasks.parameters import Bounded, Covariance, Fixed, Positive
+from ._tasks.profiling import profile_likelihood
+from ._tasks.replication import replicate
 from ._tasks.result import Result, Save
 from ._tasks.simulation import simulate
 from ._tasks.smoothing import smooth
 from ._tasks.state import State
+from ._tasks.storage import load_state, save_state
+from ._tasks.variance import VarianceStudy, variance_study
+
+__all__ = [
+    "ETPF",
+    "FPF",
+    "OTFPF",
+    "BootstrapFilter",
+    "Bounded",
+    "ConstantGain",
+    "Covariance",
+    "DeterministicFPF",
+    "DiffusionMapGain",
+    "EnKF",
+    "FilterError",
+    "Fit",
+    "FitWarning",
+    "Fixed",
+    "GalerkinGain",
+    "Gaussian",
+    "Increments",
+    "Kalman",
+    "LinearModel",
+    "NonlinearModel",
+    "Positive",
+    "Result",
+    "Samples",
+    "Save",
+    "State",
+    "TransportMap",
+    "VarianceStudy",
+    "datasets",
+    "diagnostics",
+    "fit",
+    "forecast",
+    "gaspari_cohn",
+    "load_state",
+    "optimal_skew",
+    "plot",
+    "problems",
+    "profile_likelihood",
+    "replicate",
+    "run",
+    "save_state",
+    "simulate",
+    "smooth",
+    "solve_lyapunov",
+    "transport_map",
+    "variance_study",
+    "wasserstein_distance",
+]

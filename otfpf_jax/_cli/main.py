@@ -11,11 +11,12 @@ from typing import NoReturn
 import jax
 
 import otfpf_jax as fpf
+from otfpf_jax._cli import demo, filtering, fitting, paper
 from otfpf_jax._cli.errors import CommandError
 
 # Each has `add_parser(subparsers)`, which sets `handler`: a function of the parsed arguments
 # that returns None or an exit status, and raises CommandError for what the user can fix.
-COMMANDS: tuple[ModuleType, ...] = ()
+COMMANDS: tuple[ModuleType, ...] = (filtering, fitting, demo, paper)
 
 _FAILURE, _BAD_USAGE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
@@ -45,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = build_parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
-    jax.config.update("jax_enable_x64", True)
+    _configure_jax()
     try:
         status = arguments.handler(arguments)
         sys.stdout.flush()
@@ -61,6 +62,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"otfpf: error: {_describe(error)}", file=sys.stderr)
         return _FAILURE
     return status or 0
+
+
+def _configure_jax() -> None:
+    jax.config.update("jax_enable_x64", True)
+    if jax.__version_info__[:2] == (0, 10):
+        # This version's older code generator compiles in half the time. Later ones have dropped it.
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}".strip()
 
 
 def _describe(error: Exception) -> str:

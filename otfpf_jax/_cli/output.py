@@ -1,8 +1,6 @@
 """Output files: complete or absent, and never in the place of an input."""
 
 import os
-import shutil
-import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from otfpf_jax._cli.errors import CommandError
+from otfpf_jax._files import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -27,24 +26,13 @@ def check_outputs(outputs: Iterable[Path | None], *, inputs: Iterable[Path] = ()
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """Yield a temporary path, which replaces `path` if the block succeeds.
-
-    The temporary has the suffix of `path`, so `figure.savefig(temporary)` picks the right format.
-    """
+    """Yield a temporary path, which replaces `path` if the block succeeds."""
     _check_writable(path)
-    target = Path(os.path.realpath(path))  # Write through a symbolic link rather than over it.
-    temporary = target.with_name(f".otfpf-{uuid.uuid4().hex}{path.suffix}")
     try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        temporary.replace(target)
+        with replacing(path) as temporary:
+            yield temporary
     except OSError as error:
         raise CommandError(f"cannot write {path}: {error.strerror or error}.") from error
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -33,12 +33,12 @@ _UNITS = {
 class Calendar:
     """How dates became times: `unit` and `origin` are in nanoseconds, the second since 1970 UTC.
 
-    `zone` is the dates' time zone, if they had one. `durations` marks an index of time spans.
+    `zone` names the dates' time zone, if they had one. `durations` marks an index of time spans.
     """
 
     unit: int
     origin: int
-    zone: Any
+    zone: str | None
     resolution: str
     durations: bool
 
@@ -55,7 +55,9 @@ class Calendar:
             if zone is not None and stamp.tz is None:
                 stamp = stamp.tz_localize(zone)
             start = int(stamp.asm8.astype(np.int64)) * _UNITS[stamp.unit]
-        return Calendar(_unit_length(time_unit), start, zone, dates.unit, durations)
+        return Calendar(
+            _unit_length(time_unit), start, zone and _zone_name(zone), dates.unit, durations
+        )
 
     def agrees_with(self, other: "Calendar") -> bool:
         """Whether the two give every date the same time."""
@@ -113,6 +115,13 @@ def as_dates(times: Any) -> Any:
         mixed_zones = index.dtype == object and getattr(index[0], "tzinfo", None) is not None
         return pd.to_datetime(index, utc=mixed_zones)
     return index if isinstance(index, pd.TimedeltaIndex) else None
+
+
+def _zone_name(zone: Any) -> str:
+    """A name that pandas reads back. A zone that has none is shown as UTC."""
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return name
+    return str(datetime.timezone(zone.utcoffset(None) or datetime.timedelta()))
 
 
 def _unit_length(time_unit: Any) -> int:

@@ -117,7 +117,9 @@ def _step_moments(
     return predicted + shift[:d], cov, report, cache, settled
 
 
-def _update_values(model: LinearModel, interval: Interval, prior: Factored, cache: Cache | None) -> tuple:
+def _update_values(
+    model: LinearModel, interval: Interval, prior: Factored, cache: Cache | None
+) -> tuple:
     """The update without derivatives, the new cache, and whether the old one served."""
 
     def compute(prior: Factored) -> Split:
@@ -131,7 +133,11 @@ def _update_values(model: LinearModel, interval: Interval, prior: Factored, cach
         _, old, factor = state
         scale = jnp.abs(old.source) + diagonal(old.source)[:, None]
         settled = interval.repeats & (jnp.abs(factor - old.source) <= _SETTLED * scale).all()
-        return jnp.asarray(False), Cache(factor, compute(Factored(prior.matrix, factor)), settled), factor
+        return (
+            jnp.asarray(False),
+            Cache(factor, compute(Factored(prior.matrix, factor)), settled),
+            factor,
+        )
 
     # A loop of at most one round leaves the cache in place, where a conditional would copy it.
     stale = unvmap_any(~(cache.settled & interval.repeats))

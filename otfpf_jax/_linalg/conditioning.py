@@ -1,9 +1,9 @@
 """Conditioning a joint Gaussian on its leading components: the one Kalman update."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, Float
 
 from .kernels import (
     SMALL,
+    by_library,
     diagonal,
     eliminate,
     epsilon,
     gram,
     gram_schmidt,
     half_lower,
-    by_library,
     identity,
     invert_lower,
     matmul,
@@ -26,6 +26,7 @@ from .kernels import (
     sandwich,
     symmetrise,
 )
+from .rules import attach
 
 
 class Split(NamedTuple):
@@ -97,25 +98,16 @@ def rounding_floor(rows: Float[Array, "n k"]) -> Float[Array, " n"]:
 
 def differentiable(values: Split, joint: Float[Array, "m+d m+d"]) -> Split:
     """Gives a `Split` its derivative with respect to the joint covariance it came from."""
-    whitener, gain, cov = _attach(values.whitener, values.gain, values.cov, values.active, joint)
+    sources = joint, values.active.astype(joint.dtype)
+    whitener, gain, cov = attach(_split_change, (values.whitener, values.gain, values.cov), sources)
     return values._replace(whitener=whitener, gain=gain, cov=cov)
 
 
-@jax.custom_jvp
-def _attach(
-    whitener: Array, gain: Array, cov: Array, active: Array, joint: Array
-) -> tuple[Array, Array, Array]:
-    return whitener, gain, cov
-
-
-@_attach.defjvp
-def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    # The rule is written in its own outputs, so it holds to every order. It inverts nothing but
-    # the innovation covariance, so it holds at R = 0 and at singular Q.
-    whitener, gain, _ = outputs = _attach(*primals)
+def _split_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
+    # It inverts nothing but the innovation covariance, so it holds at R = 0 and at singular Q.
+    whitener, gain = jnp.where(sources[1][:, None] > 0, values[0], 0), values[1]
     d, m = gain.shape
-    whitener = jnp.where(primals[3][:, None], whitener, 0)
     decouple = jnp.hstack([jnp.vstack([whitener, -gain]), jnp.eye(m + d, d, -m, gain.dtype)])
-    change = sandwich(decouple, symmetrise(tangents[4]))
+    change = sandwich(decouple, symmetrise(changes[0]))
     d_whitener = -matmul(half_lower(change[:m, :m]), whitener)
-    return outputs, (d_whitener, matmul(change[m:, :m], whitener), change[m:, m:])
+    return [d_whitener, matmul(change[m:, :m], whitener), change[m:, m:]]

@@ -5,8 +5,9 @@ The matrix itself always has one. So both are carried: the factor is never diffe
 matrix's own value is overwritten from the factor before anyone reads it.
 """
 
+from collections.abc import Sequence
+
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
@@ -27,6 +28,7 @@ from .kernels import (
     symmetrise,
     triangularise,
 )
+from .rules import attach
 
 
 class Factored(eqx.Module):
@@ -72,7 +74,7 @@ class Factored(eqx.Module):
 
     def refreshed(self) -> "Factored":
         """The same, with the matrix's value taken from the factor."""
-        return Factored(with_derivative_of(gram(self.factor), self.matrix), self.factor)
+        return Factored(attach(_same_change, [gram(self.factor)], [self.matrix])[0], self.factor)
 
     def compress(self) -> "Factored":
         """The same, with a square lower-triangular factor."""
@@ -80,36 +82,22 @@ class Factored(eqx.Module):
 
     def lower(self) -> Float[Array, "n n"]:
         """A factor that is triangular already, made differentiable."""
-        return _cholesky(self.factor, self.matrix)
+        return attach(_cholesky_change, [self.factor], [self.matrix])[0]
 
     def cholesky(self) -> Float[Array, "n n"]:
         """The Cholesky factor. Its derivative is right for changes that keep the rank."""
-        return _cholesky(triangularise(self.factor), self.matrix)
+        return Factored(self.matrix, triangularise(self.factor)).lower()
 
 
-@jax.custom_jvp
-def with_derivative_of(value: Array, carrier: Array) -> Array:
-    """`value`, differentiated as the symmetric `carrier`, a less accurate route to it."""
-    return value
+def _same_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
+    return [symmetrise(changes[0])]
 
 
-@with_derivative_of.defjvp
-def _with_derivative_of_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    return with_derivative_of(*primals), symmetrise(tangents[1])
-
-
-@jax.custom_jvp
-def _cholesky(lower: Array, matrix: Array) -> Array:
-    return lower
-
-
-@_cholesky.defjvp
-def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    lower = _cholesky(*primals)
-    null = null_pivots(lower)
+def _cholesky_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
+    (lower,), null = values, null_pivots(values[0])
     filled = jnp.where(null, identity(len(lower), lower), lower)
-    change = half_lower(sandwich(invert_lower(filled), symmetrise(tangents[1])))
-    return lower, matmul(filled, jnp.where(null, 0, change))
+    change = half_lower(sandwich(invert_lower(filled), symmetrise(changes[0])))
+    return [matmul(filled, jnp.where(null, 0, change))]
 
 
 def _factorise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -121,7 +109,9 @@ def _factorise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return scale[:, None] * _pivoted_cholesky(correlation)
     lower = jnp.linalg.cholesky(correlation + jnp.diag(scale == 0))
     regular = (diagonal(lower) ** 2 > epsilon(matrix) ** 0.5).all()
-    return scale[:, None] * lax.cond(unvmap_any(~regular), lambda: _pivoted_cholesky(correlation), lambda: lower)
+    return scale[:, None] * lax.cond(
+        unvmap_any(~regular), lambda: _pivoted_cholesky(correlation), lambda: lower
+    )
 
 
 def _pivoted_cholesky(correlation: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -1,6 +1,7 @@
 """Ensembles in whitened coordinates, and the optimal map between them."""
 
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .factored import Factored
 from .kernels import diagonal, epsilon, gram, invert_lower, left_inverse, matmul, row_norms, scatter
 from .polar import polar
+from .rules import attach
 
 
 class Frame(eqx.Module):
@@ -70,7 +72,7 @@ def orthonormalise(tall: Float[Array, "n r"]) -> tuple[Float[Array, "n r"], Floa
     size = jnp.where(lengths > 0, epsilon(tall) * lengths / math.sqrt(len(tall)), 1)
     columns, lower = _positive_qr(values + size * scatter(tall))
     lower = Factored(gram(tall.T), jnp.where(lengths[:, None] == 0, 0, lower)).lower()
-    return _attach(columns, tall, lower), lower
+    return attach(_columns_change, [columns], [tall, lower])[0], lower
 
 
 def pseudo_inverse(factor: Float[Array, "d r"]) -> Float[Array, "r d"]:
@@ -88,16 +90,9 @@ def _positive_qr(tall: Array) -> tuple[Array, Array]:
     return columns * signs, upper.T * signs
 
 
-@jax.custom_jvp
-def _attach(columns: Array, tall: Array, lower: Array) -> Array:
-    return columns
-
-
-@_attach.defjvp
-def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    columns = _attach(*primals)
-    _, d_tall, d_lower = tangents
-    return columns, matmul(d_tall - matmul(columns, d_lower.T), left_inverse(primals[2]).T)
+def _columns_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
+    d_tall, d_lower = changes
+    return [matmul(d_tall - matmul(values[0], d_lower.T), left_inverse(sources[1]).T)]
 
 
 def to_contrasts(centred: Float[Array, "n d"]) -> Float[Array, "n-1 d"]:

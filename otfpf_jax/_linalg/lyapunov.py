@@ -4,12 +4,14 @@
 ever applied to values, and the defining equations are differentiated instead.
 """
 
-import jax
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .kernels import matmul, safe_sqrt, sandwich, symmetrise
+from .rules import attach
 
 
 def lyapunov(s: Float[Array, "d d"], m: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -26,17 +28,15 @@ def lyapunov(s: Float[Array, "d d"], m: Float[Array, "d d"]) -> Float[Array, "d 
     )
 
 
-@jax.custom_jvp
 def inverse_root(s: Float[Array, "d d"]) -> Float[Array, "d d"]:
     """The symmetric S^(-1/2), for positive-definite S."""
-    values, vectors = _eigh(s)
-    return matmul(vectors / safe_sqrt(values), vectors.T)
+    values, vectors = _eigh(lax.stop_gradient(s))
+    return attach(_inverse_root_change, [matmul(vectors / safe_sqrt(values), vectors.T)], [s])[0]
 
 
-@inverse_root.defjvp
-def _inverse_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    root = inverse_root(*primals)
-    return root, lyapunov(root, -sandwich(matmul(root, root), symmetrise(tangents[0])))
+def _inverse_root_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
+    (root,) = values
+    return [lyapunov(root, -sandwich(matmul(root, root), symmetrise(changes[0])))]
 
 
 def _eigh(s: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:

@@ -1,12 +1,14 @@
 """The orthogonal polar factor, which gives the optimal map between two Gaussians."""
 
-import jax
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .kernels import UNROLLED, diagonal, epsilon, identity, matmul
 from .lyapunov import lyapunov
+from .rules import attach
 
 _MAX_SWEEPS = 12
 
@@ -20,9 +22,8 @@ def polar(m: Float[Array, "d d"], symmetric: Bool[Array, ""] | None = None) -> F
     if len(m) == 1:
         return jnp.where(values < 0, -1, 1).astype(m.dtype)
     solve = _by_jacobi if len(m) <= UNROLLED else _by_svd
-    if symmetric is None:
-        return _attach(solve(values), m)
-    return _attach(lax.cond(symmetric, lambda v: identity(len(v), v), solve, values), m)
+    u = solve(values) if symmetric is None else lax.cond(symmetric, lambda v: identity(len(v), v), solve, values)
+    return attach(_polar_change, [u], [m])[0]
 
 
 def renormalise(u: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -30,17 +31,11 @@ def renormalise(u: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return matmul(u, 1.5 * identity(len(u), u) - 0.5 * matmul(u.T, u))
 
 
-@jax.custom_jvp
-def _attach(u: Array, m: Array) -> Array:
-    return u
-
-
-@_attach.defjvp
-def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    u = _attach(*primals)
-    turned = matmul(u.T, tangents[1])
-    spin = lyapunov(matmul(u.T, primals[1]), turned - turned.T)
-    return u, matmul(u, 0.5 * (spin - spin.T))
+def _polar_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
+    (u,) = values
+    turned = matmul(u.T, changes[0])
+    spin = lyapunov(matmul(u.T, sources[0]), turned - turned.T)
+    return [matmul(u, 0.5 * (spin - spin.T))]
 
 
 def _by_svd(m: Array) -> Array:

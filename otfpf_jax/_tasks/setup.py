@@ -88,12 +88,13 @@ def check_job(job: Job, plan: Plan) -> None:
 def first_state(job: Job, plan: Plan, key: Any, particles: Any, state: State | None) -> State:
     """The state that the run sets out from."""
     key = None if key is None else as_key(key)
+    key, stream = (None, None) if key is None or job.filter.layout(job.model).n is None else _split(key)
     if state is None:
         if particles is not None:
             particles = as_float("particles", particles, lambda s: (*s, 1) if len(s) == 1 else s)
             if not is_traced(particles):
                 raise_first([not_finite("particles", jax.device_get(particles))])
-        return _start(job, key, particles, plan._replace(even=None, noiseless=False))
+        return _start(job, key, stream, particles, plan._replace(even=None, noiseless=False))
     check_types(state=state)
     if particles is not None:
         raise ValueError("`particles` start a run and `state` continues one, but both were given.")
@@ -103,9 +104,7 @@ def first_state(job: Job, plan: Plan, key: Any, particles: Any, state: State | N
             "`state` and `data` must count time alike, but differ in `time_unit`, in `origin` or "
             "in having a time zone."
         )
-    if key is None or state._belief.layout().n is None:
-        return state
-    return dataclasses.replace(state, _stream=_split(key)[1])
+    return state if stream is None else dataclasses.replace(state, _stream=stream)
 
 
 def check_state(job: Job, state: State) -> None:
@@ -134,8 +133,8 @@ def _split(key: Any) -> tuple[Any, Stream]:
     return first, Stream.of(rest)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _start(job: Job, key: Any, particles: Any, plan: Plan) -> State:
+@functools.partial(jax.jit, static_argnums=4)
+def _start(job: Job, key: Any, stream: Stream | None, particles: Any, plan: Plan) -> State:
     check_job(job, plan)
     filter, model, data = job
     n, d = filter.layout(model).n, dimension(model)
@@ -146,7 +145,6 @@ def _start(job: Job, key: Any, particles: Any, plan: Plan) -> State:
             f"`particles` must have shape ({n or 'N'}, {d}), but has shape {particles.shape}."
         )
     dtype = common_dtype(model, observations(data)[1], particles)
-    key, stream = (None, None) if key is None or n is None else _split(key)
     belief = cast(filter, dtype).init(cast(model, dtype), key, cast(particles, dtype))
     last_input = None if data.inputs is None else data.inputs[0].astype(dtype)
     start = start_of(data)

@@ -97,7 +97,9 @@ def _simulate(
         return cloud.particles, (y, Verdict.of([*faults, *stalled, overflow]))
 
     start = draw(model.prior, jax.random.normal(prior_key, (1, d), dtype))
-    _, (values, verdicts), states = sweep(step, lambda x: x[0], start, schedule, jnp.arange(shape[0]), expand, d + m)
+    _, (values, verdicts), states = sweep(
+        step, lambda x: x[0], start, schedule, jnp.arange(shape[0]), expand, d + m
+    )
     return (states, values[int(facts.plan.continuous) :]), verdict.then(
         first_verdict(verdicts, steps.end)
     )

@@ -1,0 +1,97 @@
+"""`otfpf fit`: maximum-likelihood estimates of a model file's parameters."""
+
+import argparse
+import json
+import math
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import otfpf_jax as fpf
+from otfpf_jax._cli.assembly import build_data, build_model, checked_model
+from otfpf_jax._cli.errors import CommandError, located, print_notes, quote
+from otfpf_jax._cli.model_file import ModelFile, Parameter, format_fitted, read_model_file
+from otfpf_jax._cli.output import check_outputs, write_text
+from otfpf_jax._cli.table import ReadOptions, add_read_options, read_table
+
+
+class _Report(NamedTuple):
+    """What the command prints. The fields are the keys of the JSON object."""
+
+    params: dict[str, float]
+    stderr: dict[str, float]
+    log_likelihood: float
+    converged: bool
+
+
+def add_parser(subparsers: argparse._SubParsersAction) -> None:
+    """Add the subcommand."""
+    summary = "estimate the model's parameters, with standard errors"
+    parser = subparsers.add_parser("fit", help=summary, description=summary)
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL.toml", help="the model file")
+    add("data", type=Path, metavar="DATA.csv", help="the observations")
+    add("-o", "--output", type=Path, metavar="FILE", help="write the fitted model file here")
+    add("--json", action="store_true", help="print one JSON object in place of the table")
+    add_read_options(parser)
+    parser.set_defaults(handler=_fit)
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    check_outputs([arguments.output], inputs=[arguments.model, arguments.data])
+    notes: list[str] = []
+    file = read_model_file(arguments.model, notes)
+    _check_parameters(file)
+    frame = read_table(arguments.data, file.data, ReadOptions.from_arguments(arguments), notes)
+    starts = {name: _constrained(parameter) for name, parameter in file.parameters.items()}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fpf.FitWarning)
+        fitted = fpf.fit(
+            partial(build_model, file), starts, build_data(frame, file.data), stderr=True
+        )
+    if fitted.converged:
+        notes += [str(w.message) for w in caught if w.category is fpf.FitWarning]
+    report = _Report(
+        {name: float(fitted.params[name]) for name in starts},
+        {name: float(fitted.stderr[name]) for name in starts},
+        float(fitted.log_likelihood),
+        bool(fitted.converged),
+    )
+    if arguments.output and report.converged:
+        write_text(arguments.output, format_fitted(file, report.params, report.stderr))
+    print(_format_json(report) if arguments.json else fitted.summary())
+    print_notes(notes)
+    if not report.converged:
+        unwritten = f", so {arguments.output} was not written" if arguments.output else ""
+        raise CommandError(
+            f"the fit did not converge{unwritten}. Try other start values or fewer parameters."
+        )
+
+
+def _check_parameters(file: ModelFile) -> None:
+    with located(file.path), located("[parameters]"):
+        if not file.parameters:
+            raise CommandError(
+                "nothing to fit. Add one such as q = { start = 1, positive = true }."
+            )
+        if unused := sorted(file.parameters.keys() - file.used_names):
+            raise CommandError(
+                f"{quote(unused[0])} is not used in [model], so it cannot be fitted."
+            )
+    checked_model(file, {name: parameter.start for name, parameter in file.parameters.items()})
+
+
+def _constrained(parameter: Parameter) -> Any:
+    if parameter.bounds:
+        return fpf.Bounded(parameter.start, *parameter.bounds)
+    return fpf.Positive(parameter.start) if parameter.positive else parameter.start
+
+
+def _format_json(report: _Report) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        return value if math.isfinite(value) else None  # JSON has no NaN and no infinity.
+
+    return json.dumps(plain(report._asdict()))

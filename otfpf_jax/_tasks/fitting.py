@@ -1,0 +1,237 @@
+"""Maximum likelihood."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._arrays import as_count
+from .._checks import is_traced
+from .._data.records import AbstractRecord
+from .._filters.base import AbstractFilter
+from .._filters.kalman import Kalman
+from .._models.base import AbstractModel
+from .objective import Batch, Objective
+from .parameters import Space
+from .search import Outcome, Search
+from .setup import check_types
+from .state import as_key
+
+KALMAN = Kalman()
+# The information costs about three gradients for each parameter.
+_MOST_FOR_STDERR = 200
+
+
+class FitWarning(UserWarning):
+    """A fit has not converged, or the data do not determine some of its parameters."""
+
+
+class Fit(eqx.Module):
+    """The estimates of `fit`, in the parameters' own units.
+
+    Attributes:
+        params: The best point found, with plain arrays in place of the constraints.
+        stderr: Standard errors from the observed information, in the structure of `params`. They
+            are zero where fixed and infinite where undetermined. `None` if not computed.
+        names: A name for each fitted entry of `params`.
+        estimates: Those entries, shape (k,).
+        cov: Their covariance, shape (k, k), or `None` if not computed.
+        model: `build(params)`.
+        log_likelihood: At `params`, without the penalty.
+        converged: Whether `params` is a maximum to within 3% of a standard error. Without standard
+            errors: whether the search came to rest with its gradient a thousand times smaller.
+        history: The log-likelihood less the penalty, at the start and after each step. Under `jit`
+            or `vmap` its last value is repeated up to `max_steps`.
+        steps: The number of steps taken.
+        aic: Akaike's information criterion.
+        bic: The Bayesian one, which counts each observed value as an observation.
+    """
+
+    params: PyTree
+    stderr: PyTree
+    names: tuple[str, ...] = eqx.field(static=True)
+    estimates: Float[Array, " k"]
+    cov: Float[Array, "k k"] | None
+    model: Any
+    log_likelihood: Float[Array, ""]
+    converged: Bool[Array, ""]
+    history: Float[Array, " steps+1"]
+    steps: Int[Array, ""]
+    aic: Float[Array, ""]
+    bic: Float[Array, ""]
+
+    def summary(self) -> str:
+        """A table of the estimates and their standard errors, and the measures of fit."""
+        errors = (
+            [""] * len(self.names)
+            if self.cov is None
+            else [f"{v**0.5:.5g}" for v in np.diag(self.cov)]
+        )
+        width = max(map(len, ["parameter", *self.names]))
+        rows = [("parameter", "estimate", "standard error")]
+        rows += zip(
+            self.names, (f"{v:.6g}" for v in np.asarray(self.estimates)), errors, strict=True
+        )
+        verdict = "converged" if self.converged else "NOT converged"
+        return "\n".join(
+            [
+                *(
+                    f"{name:<{width}}  {estimate:>12}  {error:>14}"
+                    for name, estimate, error in rows
+                ),
+                "",
+                f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+                f"{verdict} after {self.steps} steps",
+            ]
+        )
+
+
+def fit(
+    build: Callable[[Any], AbstractModel],
+    params: PyTree,
+    data: AbstractRecord | Sequence[AbstractRecord],
+    *,
+    filter: AbstractFilter = KALMAN,
+    optimizer: Any = None,
+    key: PRNGKeyArray | None = None,
+    penalty: Callable[[Any], Any] | None = None,
+    max_steps: int = 500,
+    stderr: bool | None = None,
+    truncate: int | None = None,
+) -> Fit:
+    """Finds the parameters that make the data most likely.
+
+    A fit that does not converge gives a `FitWarning` and its best point. Under `jit` or `vmap`
+    nothing is warned or raised; read `.converged`.
+
+    Args:
+        build: Takes `params`, as plain arrays, and returns a model.
+        params: The start: any pytree. Leaves may be `Positive`, `Bounded` or `Covariance`, and any
+            part may be `Fixed`.
+        data: A record, or independent ones that share the parameters, in a list or stacked.
+        filter: The filter whose likelihood is maximised.
+        optimizer: Any optax optimiser; by default L-BFGS with a line search.
+        key: For a particle filter. Every evaluation uses the same draws.
+        penalty: A function of `params` that is subtracted from the log-likelihood. A negative log
+            prior density gives the MAP estimate.
+        max_steps: The most steps that the optimiser may take.
+        stderr: Whether to compute the information. By default it is, for up to 200 parameters
+            and without `truncate`.
+        truncate: As in `run`. The gradient is then biased, so it needs an `optimizer` with no
+            line search.
+    """
+    if truncate is not None and optimizer is None:
+        raise ValueError(
+            "`truncate` biases the gradient, which defeats the default line search. "
+            "Give an `optimizer`, such as `optax.adam(0.01)`."
+        )
+    objective = make_objective(build, params, data, filter, optimizer, key, penalty, truncate)
+    size = len(objective.space.start())
+    if not size:
+        raise ValueError("`params` must hold a number to fit, but has none that is not fixed.")
+    second_order = size <= _MOST_FOR_STDERR and truncate is None if stderr is None else stderr
+    outcome = Search(objective, as_count("max_steps", max_steps, 0), second_order).run(optimizer)
+    return _report(objective, outcome)
+
+
+def make_objective(
+    build: Any,
+    params: Any,
+    data: Any,
+    filter: Any,
+    optimizer: Any,
+    key: Any,
+    penalty: Any,
+    truncate: Any,
+) -> Objective:
+    """Checks the arguments of `fit`."""
+    check_types(filter=filter)
+    if not callable(build):
+        raise TypeError(
+            f"`build` must be a function of the parameters, but is a {type(build).__name__}."
+        )
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(
+            f"`optimizer` must be an optax optimiser, such as `optax.adam(0.01)`, but is {optimizer!r}."
+        )
+    space = Space.of(params, rescale=optimizer is None)
+    truncate = None if truncate is None else as_count("truncate", truncate, 1)
+    return Objective(
+        build,
+        space,
+        Batch.all_of(data),
+        filter,
+        None if key is None else as_key(key),
+        penalty,
+        truncate,
+    )
+
+
+def _report(objective: Objective, outcome: Outcome) -> Fit:
+    trail, space = outcome.trail, objective.space
+    params, estimates, cov, stderr, doubts = _uncertainty(space, outcome)
+    log_likelihood = objective.penalty_at(trail.best.x) - trail.best.value
+    history, size = -trail.values, len(trail.best.x)
+    if not is_traced(outcome):
+        history = jnp.asarray(np.asarray(history)[: int(trail.steps) + 1])
+        _warn(outcome, space.names(), doubts)
+    return Fit(
+        params=params,
+        stderr=stderr,
+        names=space.names(),
+        estimates=estimates,
+        cov=cov,
+        model=objective.build(params),
+        log_likelihood=log_likelihood,
+        converged=outcome.converged,
+        history=history,
+        steps=trail.steps,
+        aic=2 * size - 2 * log_likelihood,
+        bic=size * jnp.log(objective.count()) - 2 * log_likelihood,
+    )
+
+
+@eqx.filter_jit
+def _uncertainty(space: Space, outcome: Outcome) -> tuple:
+    x = outcome.trail.best.x
+    if outcome.curvature is None:
+        return space.params(x), space.entries(x), None, None, ()
+    cov, *doubts = outcome.curvature.covariance(jax.jacfwd(space.entries)(x), space.constrained())
+    return (
+        space.params(x),
+        space.entries(x),
+        cov,
+        space.like_params(jnp.sqrt(jnp.diagonal(cov))),
+        doubts,
+    )
+
+
+def _warn(outcome: Outcome, names: tuple[str, ...], doubts: Sequence[Array]) -> None:
+    messages = []
+    if not outcome.converged:
+        remedy = (
+            "Try another start or fewer parameters"
+            if outcome.trail.may_go_on
+            else "Raise `max_steps`"
+        )
+        messages.append(
+            f"The fit has not converged after {outcome.trail.steps} steps; it holds the best point found. {remedy}."
+        )
+    else:
+        templates = (
+            "The information matrix is singular: the data cannot tell apart, or say nothing of, {}. "
+            "Hold one of them fixed.",
+            "The likelihood is flat in {}, as it is at a bound, so there is no standard error.",
+        )
+        for template, flags in zip(templates, doubts, strict=False):
+            if chosen := [names[k] for k in np.flatnonzero(flags)]:
+                messages.append(
+                    template.format(", ".join(chosen[:12]) + ", …" * (len(chosen) > 12))
+                )
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=4)

@@ -1,0 +1,264 @@
+"""Constraints on parameters, and the unconstrained coordinates that a search moves in."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._arrays import as_float, cast, common_dtype
+from .._checks import Fault, backend, first_fault, not_finite, vet
+from .._linalg.kernels import gram, identity
+from .._models import covariance
+
+
+class AbstractConstraint(eqx.Module):
+    """A parameter's starting `value`, and a map onto its valid values from all real numbers."""
+
+    value: eqx.AbstractVar[Array]
+
+    def __check_init__(self) -> None:
+        vet(self)
+
+    @abc.abstractmethod
+    def _raw(self) -> Array:
+        """The coordinates of `value`."""
+
+    @abc.abstractmethod
+    def _natural(self, raw: Array) -> Array:
+        """The value at these coordinates."""
+
+    def faults(self) -> Iterator[Fault]:
+        """What can be wrong with the start."""
+        yield not_finite("params", self.value)
+
+
+class Positive(AbstractConstraint):
+    """A leaf of `params` whose entries stay above zero, such as a variance. It starts at `x`."""
+
+    value: Array
+
+    def __init__(self, x: Any):
+        self.value = as_float("x", x)
+
+    def _raw(self) -> Array:
+        return jnp.log(self.value)
+
+    def _natural(self, raw: Array) -> Array:
+        return jnp.exp(raw)
+
+    def faults(self) -> Iterator[Fault]:
+        valid = (self.value > 0) & (self.value < np.inf)
+        yield first_fault(
+            ~valid, "`Positive` must start above zero and finite, but holds {1}.", self.value
+        )
+
+
+class Bounded(AbstractConstraint):
+    """A leaf of `params` whose entries stay between `low` and `high`. It starts at `x`.
+
+    The bounds are numbers or arrays of the shape of `x`. One of each pair may be infinite.
+    """
+
+    value: Array
+    low: Array
+    high: Array
+
+    def __init__(self, x: Any, low: Any, high: Any):
+        self.value, self.low, self.high = (
+            as_float("x", x),
+            as_float("low", low),
+            as_float("high", high),
+        )
+        for name, bound in (("low", self.low), ("high", self.high)):
+            if bound.shape not in ((), self.value.shape):
+                raise ValueError(
+                    f"`{name}` must be a number or have shape {self.value.shape}, but has shape {bound.shape}."
+                )
+
+    def _raw(self) -> Array:
+        above, below = self.value - self.low, self.high - self.value
+        return jnp.log(jnp.where(jnp.isinf(above), 1, above)) - jnp.log(
+            jnp.where(jnp.isinf(below), 1, below)
+        )
+
+    def _natural(self, raw: Array) -> Array:
+        no_low, no_high = jnp.isinf(self.low), jnp.isinf(self.high)
+        low, high = jnp.where(no_low, 0, self.low), jnp.where(no_high, 0, self.high)
+        distance = jnp.exp(jnp.where(no_low, -raw, jnp.where(no_high, raw, 0)))
+        between = low + (high - low) * jax.nn.sigmoid(raw)
+        return jnp.where(no_low, high - distance, jnp.where(no_high, low + distance, between))
+
+    def faults(self) -> Iterator[Fault]:
+        inside = (self.low < self.value) & (self.value < self.high)
+        yield first_fault(
+            ~inside, "`Bounded` must start strictly between its bounds, but holds {1}.", self.value
+        )
+        xp = backend(self.value)
+        yield Fault(
+            (xp.isinf(self.low) & xp.isinf(self.high)).any(),
+            "`Bounded` needs a finite `low` or `high`.",
+        )
+
+
+class Covariance(AbstractConstraint):
+    """A leaf of `params` that stays positive definite. It starts at `x`.
+
+    A matrix of shape (d, d) has d (d + 1) / 2 free entries. A diagonal or a scalar stays one.
+    """
+
+    value: Array
+
+    def __init__(self, x: Any):
+        self.value = as_float("x", x)
+        covariance.check_shape(
+            "Covariance", self.value.shape, len(self.value) if self.value.ndim else 1
+        )
+
+    def _raw(self) -> Array:
+        if self.value.ndim < 2:
+            return jnp.log(self.value)
+        # Each row of the factor over its pivot, so that no coordinate has units.
+        lower = jnp.linalg.cholesky(self.value)
+        pivots = jnp.diagonal(lower)
+        return jnp.hstack(
+            [2 * jnp.log(pivots), (lower / pivots[:, None])[np.tril_indices(len(lower), -1)]]
+        )
+
+    def _natural(self, raw: Array) -> Array:
+        if self.value.ndim < 2:
+            return jnp.exp(raw)
+        d = len(self.value)
+        return gram(
+            jnp.exp(0.5 * raw[:d, None]) * identity(d, raw).at[np.tril_indices(d, -1)].set(raw[d:])
+        )
+
+    def faults(self) -> Iterator[Fault]:
+        yield from covariance.faults("Covariance", self.value)
+        xp = backend(self.value)
+        variances = xp.diagonal(self.value) if self.value.ndim == 2 else self.value
+        singular = (variances <= 0).any()
+        if self.value.ndim == 2:
+            singular |= (
+                xp.linalg.eigvalsh(self.value / xp.sqrt(xp.outer(variances, variances)))[0] < 1e-12
+            )
+        yield Fault(singular, "`Covariance` must start positive definite, but is singular.")
+
+
+class Fixed(eqx.Module):
+    """A part of `params`, of any structure, that `fit` leaves at `x`."""
+
+    value: PyTree
+
+    def __init__(self, x: Any):
+        self.value = jax.tree.map(
+            lambda leaf: leaf.value if is_marked(leaf) else leaf, x, is_leaf=is_marked
+        )
+
+
+class _Free(AbstractConstraint):
+    value: Array
+    scale: Array
+
+    def _raw(self) -> Array:
+        return self.value / self.scale
+
+    def _natural(self, raw: Array) -> Array:
+        return raw * self.scale
+
+
+def is_marked(node: Any) -> bool:
+    """Whether a node of `params` is a constraint or is fixed."""
+    return isinstance(node, AbstractConstraint | Fixed)
+
+
+class Space(eqx.Module):
+    """The parameters as one flat vector of unconstrained coordinates."""
+
+    template: PyTree
+
+    @staticmethod
+    def of(params: PyTree, rescale: bool) -> "Space":
+        """With `rescale`, a free leaf is measured in units of its start."""
+
+        def mark(leaf: Any) -> Any:
+            if is_marked(leaf):
+                return leaf
+            if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float)):
+                return Fixed(leaf)
+            value = as_float("params", leaf)
+            size = jnp.abs(value).max(initial=0)
+            return _Free(value, jnp.where(rescale & (size > 0), size, 1))
+
+        def whole_to_float(node: Any) -> Any:
+            # A start written as 5 means 5.0, but a module's whole numbers are its sizes.
+            whole = type(node) is int or (
+                eqx.is_array(node) and jnp.issubdtype(node.dtype, jnp.integer)
+            )
+            return as_float("params", node) if whole else node
+
+        params = jax.tree.map(
+            whole_to_float, params, is_leaf=lambda node: isinstance(node, eqx.Module)
+        )
+        template = jax.tree.map(mark, params, is_leaf=is_marked)
+        return Space(cast(template, common_dtype(template)))
+
+    def _over(self, function: Any, *trees: PyTree, fixed: Any = lambda leaf: None) -> PyTree:
+        def apply(leaf: Any, *rest: Any) -> Any:
+            return fixed(leaf) if isinstance(leaf, Fixed) else function(leaf, *rest)
+
+        return jax.tree.map(apply, self.template, *trees, is_leaf=is_marked)
+
+    def start(self) -> Float[Array, " k"]:
+        """The coordinates of the start."""
+        return ravel_pytree(self._over(lambda leaf: leaf._raw()))[0]
+
+    def unravel(self, x: Float[Array, " k"]) -> PyTree:
+        """Coordinates in the structure of the parameters, with `None` for what is fixed."""
+        return ravel_pytree(self._over(lambda leaf: leaf._raw()))[1](x)
+
+    def constrained(self) -> Bool[Array, " k"]:
+        """Which coordinates are logarithms or the like, and so have no units."""
+        return ravel_pytree(
+            self._over(lambda leaf: jnp.full(leaf._raw().shape, not isinstance(leaf, _Free)))
+        )[0]
+
+    def params(self, x: Float[Array, " k"]) -> PyTree:
+        """What `build` is given."""
+        return self._over(
+            lambda leaf, raw: leaf._natural(raw), self.unravel(x), fixed=lambda leaf: leaf.value
+        )
+
+    def entries(self, x: Float[Array, " k"]) -> Float[Array, " entries"]:
+        """The fitted entries of `params`, flat."""
+        return ravel_pytree(self._over(lambda leaf, raw: leaf._natural(raw), self.unravel(x)))[0]
+
+    def like_params(self, entries: Float[Array, " entries"]) -> PyTree:
+        """A number for each fitted entry, in the structure of `params`. Fixed numbers get zero."""
+
+        def zeros(leaf: Fixed) -> PyTree:
+            return jax.tree.map(
+                lambda x: 0 * x if eqx.is_inexact_array(x) or isinstance(x, float) else x,
+                leaf.value,
+            )
+
+        tree = ravel_pytree(self._over(lambda leaf: leaf.value))[1](entries)
+        return self._over(lambda _, value: value, tree, fixed=zeros)
+
+    def names(self) -> tuple[str, ...]:
+        """A name for each of `entries`, such as `q` or `A[0, 1]`."""
+        return tuple(
+            name_of(path) + (str(list(index)) if index else "")
+            for path, value in jax.tree.leaves_with_path(self._over(lambda leaf: leaf.value))
+            for index in np.ndindex(value.shape)
+        )
+
+
+def name_of(path: tuple) -> str:
+    """The name of the leaf at this path in `params`."""
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"

@@ -1,0 +1,58 @@
+"""The profile likelihood."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._arrays import as_float
+from .._data.records import AbstractRecord
+from .._filters.base import AbstractFilter
+from .._models.base import AbstractModel
+from .fitting import KALMAN, make_objective
+from .parameters import Fixed, is_marked, name_of
+from .search import Search
+
+
+def profile_likelihood(
+    build: Callable[[Any], AbstractModel],
+    params: PyTree,
+    data: AbstractRecord | Sequence[AbstractRecord],
+    name: str,
+    values: Any,
+    *,
+    filter: AbstractFilter = KALMAN,
+    key: PRNGKeyArray | None = None,
+) -> Float[Array, " k"]:
+    """The best log-likelihood with one parameter held at each of some values, shape (k,).
+
+    It shows the uncertainty where a standard error misleads, as near a bound. The arguments not
+    listed here are those of `fit`.
+
+    Args:
+        name: A scalar leaf of `params`, as `Fit.names` has it.
+        values: Shape (k,), in the parameter's own units.
+    """
+    names = [name_of(path) for path, _ in jax.tree.leaves_with_path(params, is_leaf=is_marked)]
+    if name not in names:
+        raise ValueError(f"`name` must be one of {names}, but is {name!r}.")
+    values = as_float("values", values)
+    if values.ndim != 1:
+        raise ValueError(f"`values` must have shape (k,), but has shape {values.shape}.")
+
+    def best(value: Array) -> Array:
+        def hold(path: tuple, leaf: Any) -> Any:
+            return Fixed(value) if name_of(path) == name else leaf
+
+        held = jax.tree.map_with_path(hold, params, is_leaf=is_marked)
+        objective = make_objective(build, held, data, filter, None, key, None, None)
+        start = objective.space.start()
+        return -(
+            Search(objective, 500, True).run(None).trail.best.value
+            if len(start)
+            else objective(start.astype(value.dtype))
+        )
+
+    return jnp.stack([best(value) for value in values])

@@ -1,0 +1,132 @@
+"""States in files: a NumPy archive of named arrays and a JSON header. Nothing is pickled."""
+
+import dataclasses
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.calendar import Calendar
+from .._data.clock import Clock
+from .._files import replacing
+from .._filters.beliefs import AbstractBelief, Ensemble, Moments
+from .._linalg.factored import Factored
+from .setup import check_types
+from .state import State, Stream
+
+_FORMAT, _VERSION = "otfpf_jax state", 1
+_AXES = {
+    "time": "",
+    "time_residue": "2",
+    "input": "p",
+    "key": "w",
+    "count": "",
+    "ok": "",
+    "mean": "d",
+    "cov": "dd",
+    "factor": "dd",
+    "basis": "nd",
+    "rotation": "dd",
+    "particles": "nd",
+    "log_weights": "n",
+}
+
+
+def save_state(path: str | os.PathLike, state: State) -> None:
+    """Writes a state, or a batch of them, to exactly this path. The file is replaced atomically."""
+    check_types(state=state)
+    belief: Any = state._belief
+    arrays = {
+        "time": state._clock.value,
+        "time_residue": state._clock.residue,
+        "input": state._input,
+    }
+    arrays |= {"key": state._stream and state._stream.data, "count": state._count, "ok": state.ok}
+    if isinstance(belief, Moments):
+        arrays |= {"mean": belief.mean, "cov": belief.cov, "factor": belief.factored.factor}
+        arrays |= {"basis": belief.basis, "rotation": belief.rotation}
+    else:
+        arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
+    present: dict[str, Any] = {name: x for name, x in arrays.items() if x is not None}
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "arrays": list(present),
+        "key_impl": state._stream and state._stream.impl,
+        "calendar": state._calendar and dataclasses.asdict(state._calendar),
+    }
+    with replacing(Path(path)) as temporary, temporary.open("wb") as file:
+        np.savez(file, header=json.dumps(header), **present)
+
+
+def load_state(path: str | os.PathLike) -> State:
+    """Reads what `save_state` wrote, in this release or an earlier one."""
+    with open(path, "rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].item())
+                if header["format"] != _FORMAT:
+                    raise ValueError(f"its format is {header['format']!r}")
+                newer = header["version"] > _VERSION
+                arrays = {} if newer else _read_arrays(archive, header["arrays"])
+            state = None if newer else _assemble(header, arrays)
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            KeyError,
+            ValueError,
+            TypeError,
+            EOFError,
+            OSError,
+            RuntimeError,
+        ) as error:
+            raise ValueError(
+                f"{path} is not a state from `save_state`, or is damaged: {error}"
+            ) from error
+    if state is None:
+        raise ValueError(
+            f"{path} has format version {header['version']}, but this release reads up to "
+            f"{_VERSION}. Upgrade otfpf_jax."
+        )
+    if any(x.dtype != jnp.result_type(x) for x in arrays.values()):
+        raise ValueError(
+            f"{path} holds double precision, which JAX would round. "
+            'Call `jax.config.update("jax_enable_x64", True)` first.'
+        )
+    return jax.device_put(state)
+
+
+def _read_arrays(archive: Any, names: list[str]) -> dict[str, np.ndarray]:
+    arrays = {name: archive[name] for name in names}
+    batch, sizes = arrays["ok"].shape, {"2": 2}
+    for name, array in arrays.items():
+        own = zip(_AXES[name], array.shape[len(batch) :], strict=True)
+        if array.shape[: len(batch)] != batch or any(
+            sizes.setdefault(axis, n) != n for axis, n in own
+        ):
+            raise ValueError(f"{name} has shape {array.shape}")
+    return arrays
+
+
+def _assemble(header: dict, arrays: dict[str, Any]) -> State:
+    belief: AbstractBelief
+    if "particles" in arrays:
+        belief = Ensemble(arrays["particles"], arrays.get("log_weights"))
+    else:
+        cov = Factored(arrays["cov"], arrays["factor"])
+        belief = Moments(arrays["mean"], cov, arrays.get("basis"), arrays.get("rotation"))
+    return State(
+        belief,
+        Clock(arrays["time"], arrays["time_residue"]),
+        arrays.get("input"),
+        header["key_impl"] and Stream(arrays["key"], header["key_impl"]),
+        arrays["count"],
+        arrays["ok"],
+        header["calendar"] and Calendar(**header["calendar"]),
+    )
