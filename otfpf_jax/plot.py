@@ -113,6 +113,7 @@ def variance(
     study: VarianceStudy,
     *,
     against: str = "n",
+    n: int | None = None,
     statistic: str = "mean",
     component: int = 0,
     ax: "Axes | None" = None,
@@ -121,14 +122,18 @@ def variance(
 
     Args:
         study: The answer of `variance_study`.
-        against: "n" at the last time, or "time" at the last size.
+        against: "n" at the last time, or "time" at one size.
+        n: That size; by default the study's last.
         statistic: The variance of the estimated "mean", or of the estimated "var".
         component: The state component.
     """
-    for name, value, choices in (
+    n = study.sizes[-1] if n is None else n
+    options: list[tuple] = [
         ("against", against, ("n", "time")),
+        ("n", n, study.sizes),
         ("statistic", statistic, STATISTICS),
-    ):
+    ]
+    for name, value, choices in options:
         if value not in choices:
             raise ValueError(f"`{name}` must be one of {choices}, but is {value!r}.")
     ax = _axes(
@@ -139,7 +144,8 @@ def variance(
             table[k, :, STATISTICS.index(statistic)] for table in (study.variance, study.stderr)
         )
         y, error = (
-            _column("component", component, t[:, -1] if against == "n" else t[-1]) for t in tables
+            _column("component", component, t[:, -1] if against == "n" else t[study.sizes.index(n)])
+            for t in tables
         )
         x = study.sizes if against == "n" else study.ts
         ax.errorbar(x, y, _Z * error, errorevery=max(len(x) // 12, 1), capsize=2, label=name)

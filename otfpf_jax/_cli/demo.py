@@ -70,7 +70,8 @@ def _demo(arguments: argparse.Namespace) -> None:
             )
             widths = np.sqrt(np.asarray(result.var) / np.asarray(exact.var)) - 1
             print(
-                f"  {name:<6}  {result.log_likelihood:14.4f}  {_rms(misses):13.4f}  {_rms(widths):12.4f}"
+                f"  {name:<6}  {result.log_likelihood:14.4f}  {_rms(misses):13.4f}  "
+                f"{_rms(widths):12.4f}"
             )
             if result is not exact:
                 bottom.plot(

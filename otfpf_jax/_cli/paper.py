@@ -74,7 +74,8 @@ def _paper(arguments: argparse.Namespace) -> None:
                 )
                 _draw_band(ax, centre, np.sqrt(exact), "exact")
                 print(
-                    f"  {statistic:<9}{name:<19}{variance[-1]:.5f} ± {error[-1]:.5f}    {exact[-1]:.5f}"
+                    f"  {statistic:<9}{name:<19}{variance[-1]:.5f} ± {error[-1]:.5f}    "
+                    f"{exact[-1]:.5f}"
                 )
     print("The paper prints 3 for the constant in the variance's variance; it is 2(N - 1)/N.")
     print(f"Wrote four figures in {folder}")

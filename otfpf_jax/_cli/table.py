@@ -127,7 +127,8 @@ def _check_time_unit(
             raise cell_error(
                 column,
                 line,
-                "is a date or time, so [data] in the model file needs the unit of the model's rates, "
+                "is a date or time, so [data] in the model file needs the unit of the "
+                "model's rates, "
                 'such as time_unit = "day".',
             )
         if compact:

@@ -130,7 +130,8 @@ def _unit_length(time_unit: Any) -> int:
     choices = '"s", "min", "h", "day", "week", "month" or "year", or a time span such as "15min"'
     if time_unit is None:
         raise ValueError(
-            f"The times are dates, so `time_unit` must say what the model's rates are per: {choices}."
+            "The times are dates, so `time_unit` must say what the model's rates are "
+            f"per: {choices}."
         )
     if isinstance(time_unit, str):
         name = time_unit.strip().lower()

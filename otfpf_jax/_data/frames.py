@@ -60,7 +60,7 @@ def _names(frame: Any, argument: str, columns: Columns) -> list:
     if columns is None:
         return []
     several = isinstance(columns, list | tuple) or not isinstance(columns, Hashable)
-    names = list(columns) if several else [columns]  # type: ignore[arg-type]
+    names = list(columns) if several else [columns]  # type: ignore[arg-type, call-overload]
     for name in names:
         if list(frame.columns).count(name) != 1:
             raise ValueError(
@@ -77,7 +77,8 @@ def _numbers(label: str, column: Any) -> np.ndarray:
     if kind not in ("floating", "integer", "mixed-integer-float", "boolean", "decimal", "empty"):
         raise TypeError(
             f"{label} must hold numbers, but holds {kind} values. Convert them with "
-            "`pandas.to_numeric` or `pandas.to_datetime`, or choose columns with `time=` and `observe=`."
+            "`pandas.to_numeric` or `pandas.to_datetime`, or choose columns with `time=` "
+            "and `observe=`."
         )
     single = str(column.dtype).lower() == "float32"
     return column.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)

@@ -72,4 +72,4 @@ def known_evenness(clock: Clock) -> bool | None:
     if is_traced(clock):
         return None
     with np.errstate(all="ignore"):
-        return bool(even_spacing(Clock(np.asarray(clock.value), np.asarray(clock.residue)))[0])
+        return bool(even_spacing(jax.tree.map(np.asarray, clock))[0])

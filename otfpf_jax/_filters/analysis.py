@@ -131,7 +131,8 @@ def independence(interval: Interval) -> Fault:
     cov = interval.noise.cov.matrix
     return failure(
         interval.noise.full is not None and (cov != jnp.diag(diagonal(cov))).any(),
-        "`localization` needs a diagonal `R`, but `R` has correlations. Leave out one or the other.",
+        "`localization` needs a diagonal `R`, but `R` has correlations. Leave out one or "
+        "the other.",
     )
 
 

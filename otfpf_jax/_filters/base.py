@@ -104,7 +104,7 @@ def required(key: Key, purpose: str) -> PRNGKeyArray:
     return key
 
 
-def normal(key: Key, shape: tuple[int, int], dtype: Any, purpose: str) -> Float[Array, "n k"]:
+def normal(key: Key, shape: tuple[int, ...], dtype: Any, purpose: str) -> Float[Array, "n k"]:
     """Standard normal draws from a key, unless they have been made already."""
     key = required(key, purpose)
     return key if key.ndim else jax.random.normal(key, shape, dtype)

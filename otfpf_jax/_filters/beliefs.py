@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -32,11 +32,16 @@ class Layout(NamedTuple):
 class AbstractBelief(eqx.Module):
     """A distribution of the state. Empirical covariances divide by N."""
 
-    mean: eqx.AbstractVar[Float[Array, " d"]]
-    var: eqx.AbstractVar[Float[Array, " d"]]
-    cov: eqx.AbstractVar[Float[Array, "d d"]]
-    particles: eqx.AbstractVar[Float[Array, "n d"] | None]
-    weights: eqx.AbstractVar[Float[Array, " n"] | None]
+    if TYPE_CHECKING:
+        # mypy would take abstract attributes for fields.
+        def __getattr__(self, name: str) -> Any: ...
+
+    else:
+        mean: eqx.AbstractVar[Float[Array, " d"]]
+        var: eqx.AbstractVar[Float[Array, " d"]]
+        cov: eqx.AbstractVar[Float[Array, "d d"]]
+        particles: eqx.AbstractVar[Float[Array, "n d"] | None]
+        weights: eqx.AbstractVar[Float[Array, " n"] | None]
 
     @abc.abstractmethod
     def layout(self) -> Layout:
@@ -64,7 +69,7 @@ class AbstractBelief(eqx.Module):
 
 
 class Cache(NamedTuple):
-    """The last update that was computed, the factor it started from, and whether that had settled."""
+    """The last update computed, the factor it started from, and whether that had settled."""
 
     source: Float[Array, "d d"]
     update: Split
@@ -72,7 +77,7 @@ class Cache(NamedTuple):
 
 
 class Moments(AbstractBelief):
-    """A mean and a covariance L Lᵀ. Its particles, if it has any, are `mean + basis rotation Lᵀ`.
+    """A mean and a covariance L Lᵀ. Its particles, if any, are `mean + basis rotation Lᵀ`.
 
     The basis is white and stays fixed, so a step costs the same whatever the number of particles.
     """

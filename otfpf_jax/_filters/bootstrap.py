@@ -84,7 +84,7 @@ class BootstrapFilter(AbstractEnsembleFilter):
         comb = (jnp.arange(n) + jax.random.uniform(comb_key, dtype=totals.dtype)) / n
         chosen = jnp.minimum(jnp.searchsorted(totals, comb * totals[-1]), n - 1)
 
-        size = self.regularization
+        size: Any = self.regularization
         if size is None:
             size = 0.0 if callable(model.Q) else jnp.where(model.Q.any(), 0, n ** (-1 / (d + 4)))
         root = belief.root() if n > d else belief.anomalies(belief.particles).T

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from jaxtyping import Array, Float
 
@@ -24,6 +24,10 @@ class AbstractDeterministicFilter(AbstractSteeredFilter):
     """A filter that spreads its particles by a linear map where others add noise."""
 
     _random_process: ClassVar[bool] = False
+
+    if TYPE_CHECKING:
+        # The constructor is inherited, but mypy would make one from the fields.
+        def __init__(self, *options: Any): ...
 
     @abc.abstractmethod
     def _turn(

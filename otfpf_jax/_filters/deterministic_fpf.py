@@ -69,7 +69,8 @@ class DeterministicFPF(AbstractDeterministicFilter):
     def check(self, model: AbstractModel, plan: Plan, channels: int) -> None:
         if not isinstance(model, LinearModel):
             raise ValueError(
-                "`DeterministicFPF` needs a LinearModel, but the model is nonlinear. `OTFPF(n)` takes it."
+                "`DeterministicFPF` needs a LinearModel, but the model is nonlinear. "
+                "`OTFPF(n)` takes it."
             )
         self._require_full_rank(model, "`DeterministicFPF`", "`OTFPF(n)`")
         if self.skew is not None and not callable(self.skew):

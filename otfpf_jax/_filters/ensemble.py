@@ -102,8 +102,8 @@ class AbstractEnsembleFilter(AbstractFilter):
         return Ensemble(particles, even if self._weighted else None)
 
     def predraw(self, model: AbstractModel, plan: Plan, channels: int, keys: Keys) -> Keys:
-        random = isinstance(self._noise(), RandomNoise) and keys.forecast is not None
-        if not random or self._route(model) is not Route.TRANSITION:
+        random = isinstance(self._noise(), RandomNoise)
+        if keys.forecast is None or not random or self._route(model) is not Route.TRANSITION:
             return keys
         shape = self.n, dimension(model) + channels * plan.continuous
         return keys._replace(forecast=jax.random.normal(keys.forecast, shape, self.inflation.dtype))

@@ -1,4 +1,4 @@
-"""The paper's time-stepping procedure: an exact step of the moments, then a map of the particles."""
+"""The paper's time-stepping procedure: an exact step of the moments, then the optimal map."""
 
 import dataclasses
 from collections.abc import Callable
@@ -129,10 +129,12 @@ def _update_values(
     if cache is None or interval.repeats is None or interval.plan.linked:
         return compute(prior), cache, None
 
+    repeats = interval.repeats
+
     def refresh(state: tuple[Array, Cache, Array]) -> tuple[Array, Cache, Array]:
         _, old, factor = state
         scale = jnp.abs(old.source) + diagonal(old.source)[:, None]
-        settled = interval.repeats & (jnp.abs(factor - old.source) <= _SETTLED * scale).all()
+        settled = repeats & (jnp.abs(factor - old.source) <= _SETTLED * scale).all()
         return (
             jnp.asarray(False),
             Cache(factor, compute(Factored(prior.matrix, factor)), settled),
@@ -140,7 +142,7 @@ def _update_values(
         )
 
     # A loop of at most one round leaves the cache in place, where a conditional would copy it.
-    stale = unvmap_any(~(cache.settled & interval.repeats))
+    stale = unvmap_any(~(cache.settled & repeats))
     cache = lax.while_loop(lambda state: state[0], refresh, (stale, cache, prior.factor))[1]
     return cache.update, cache, ~stale
 

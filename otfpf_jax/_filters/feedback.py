@@ -82,7 +82,7 @@ class Feedback(NamedTuple):
         return self.mean_velocity(ensemble.mean, ensemble.cov) + spreading
 
 
-def kalman_bucy(t: Time, moments: tuple, args: tuple[LinearModel, Interval]) -> tuple[Array, Array]:
+def kalman_bucy(t: Any, moments: tuple, args: tuple[LinearModel, Interval]) -> tuple[Array, Array]:
     """The rates of change of a mean and a covariance."""
     feedback = Feedback.at(*args, t)
     return feedback.mean_velocity(*moments), feedback.riccati(moments[1])

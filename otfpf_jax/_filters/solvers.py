@@ -124,11 +124,12 @@ def _takes_one_term(solver: Any) -> bool:
 
 
 def _prepare(solver: Any, controller: Any, eps: float) -> Any:
+    replace: Callable = dataclasses.replace
     if isinstance(solver, diffrax.AbstractWrappedSolver):
-        return dataclasses.replace(solver, solver=_prepare(solver.solver, controller, eps))
+        return replace(solver, solver=_prepare(solver.solver, controller, eps))
     if isinstance(solver, diffrax.AbstractRungeKutta):
         # The default loop over the stages has no forward mode.
-        solver = dataclasses.replace(solver, scan_kind="bounded")
+        solver = replace(solver, scan_kind="bounded")
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         if not isinstance(controller, diffrax.PIDController):
             controller = diffrax.PIDController(rtol=eps**0.5, atol=eps**0.75)
@@ -139,6 +140,6 @@ def _prepare(solver: Any, controller: Any, eps: float) -> Any:
             for k in ("rtol", "atol", "norm")
             if type(getattr(finder, k)).__name__ == "_UseStepSizeTol"
         ]
-        finder = dataclasses.replace(finder, **{k: getattr(controller, k) for k in unset})
-        solver = dataclasses.replace(solver, root_finder=finder)
+        finder = replace(finder, **{k: getattr(controller, k) for k in unset})
+        solver = replace(solver, root_finder=finder)
     return solver

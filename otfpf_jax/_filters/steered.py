@@ -60,7 +60,8 @@ class AbstractSteeredFilter(AbstractEnsembleFilter):
             )
         if localization is not None and not isinstance(gain, ConstantGain):
             raise ValueError(
-                f"`localization` works with `ConstantGain()`, but the gain is a {type(gain).__name__}."
+                "`localization` works with `ConstantGain()`, but the gain is a "
+                f"{type(gain).__name__}."
             )
         self.gain = gain
         self.localization = None if localization is None else Localization(localization)

@@ -173,6 +173,6 @@ def left_inverse(lower: Float[Array, "n n"], tolerance: float | None = None) -> 
 def squared_distances(points: Float[Array, "n d"]) -> Float[Array, "n n"]:
     """Between every two rows."""
     if points.shape[1] <= UNROLLED:
-        return sum((x[:, None] - x) ** 2 for x in points.T)
+        return jnp.asarray(sum((x[:, None] - x) ** 2 for x in points.T))
     squares = (points**2).sum(1)
     return jnp.maximum(squares[:, None] + squares - 2 * gram(points), 0)

@@ -5,6 +5,7 @@ stable on stiff systems, and exact wherever the matrices are constant.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def exponentiate_varying(system: Callable[[Array], Pair], start: Array, span: Ar
         values = jax.vmap(system)(start + span * nodes)
         weights = _WEIGHTS.astype(span.dtype) * (end - begin) * span
         halves = jax.tree.map(lambda x: (weights[:, :, None, None] * x).sum(1), values)
-        flows, noises = jax.vmap(lambda *x: exponentiate(*x, jnp.ones(1, span.dtype)))(*halves)
+        flows, noises = jax.vmap(partial(exponentiate, spans=jnp.ones(1, span.dtype)))(*halves)
         first, second = ((flows[k, 0], noises[k, 0]) for k in range(2))
         return _compose(first, second), jnp.abs(values[0]).max(0)
 

@@ -22,7 +22,11 @@ def polar(m: Float[Array, "d d"], symmetric: Bool[Array, ""] | None = None) -> F
     if len(m) == 1:
         return jnp.where(values < 0, -1, 1).astype(m.dtype)
     solve = _by_jacobi if len(m) <= UNROLLED else _by_svd
-    u = solve(values) if symmetric is None else lax.cond(symmetric, lambda v: identity(len(v), v), solve, values)
+    u = (
+        solve(values)
+        if symmetric is None
+        else lax.cond(symmetric, lambda v: identity(len(v), v), solve, values)
+    )
     return attach(_polar_change, [u], [m])[0]
 
 

@@ -61,7 +61,7 @@ class Curvature(NamedTuple):
     def covariance(
         self, jacobian: Float[Array, "n k"], constrained: Bool[Array, " k"]
     ) -> tuple[Float[Array, "n n"], Bool[Array, " n"], Bool[Array, " n"]]:
-        """The covariance of functions of the coordinates; which are confounded; which at a bound."""
+        """The covariance of functions of the coordinates, and which are confounded or at bounds."""
         root = self._root()
         flat = jnp.where(self.values > self.floor, 0, self.vectors**2).sum(1) > 1e-3
         remote = constrained & ~flat & ((root**2).sum(1) > _AT_BOUND**2)

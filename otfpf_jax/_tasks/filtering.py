@@ -142,6 +142,9 @@ def forward_pass(
     """Runs the filter through the data, inside a compiled program."""
     check_job(job, facts.plan)
     check_state(job, state)
+    if len(job.data._clock.value) > 10_000:
+        # A long record that the caller closed over would take XLA minutes to constant-fold.
+        job = job._replace(data=lax.optimization_barrier(job.data))
     data, stream = job.data, state._stream
     dtype = common_dtype(job.model, observations(data)[1], state._belief)
     filter, model, belief, last_input = cast(

@@ -157,7 +157,8 @@ def make_objective(
         )
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(
-            f"`optimizer` must be an optax optimiser, such as `optax.adam(0.01)`, but is {optimizer!r}."
+            "`optimizer` must be an optax optimiser, such as `optax.adam(0.01)`, but is "
+            f"{optimizer!r}."
         )
     space = Space.of(params, rescale=optimizer is None)
     truncate = None if truncate is None else as_count("truncate", truncate, 1)
@@ -220,11 +221,13 @@ def _warn(outcome: Outcome, names: tuple[str, ...], doubts: Sequence[Array]) -> 
             else "Raise `max_steps`"
         )
         messages.append(
-            f"The fit has not converged after {outcome.trail.steps} steps; it holds the best point found. {remedy}."
+            f"The fit has not converged after {outcome.trail.steps} steps; it holds the "
+            f"best point found. {remedy}."
         )
     else:
         templates = (
-            "The information matrix is singular: the data cannot tell apart, or say nothing of, {}. "
+            "The information matrix is singular: the data cannot tell apart, or say "
+            "nothing of, {}. "
             "Hold one of them fixed.",
             "The likelihood is flat in {}, as it is at a bound, so there is no standard error.",
         )

@@ -19,7 +19,7 @@ _BLOCK_STEPS, _BLOCK_NUMBERS, _MOST_NUMBERS = 4096, 2**19, 2**23
 class Blocks(NamedTuple):
     """The steps, padded to blocks × groups × steps. A snapshot is taken after each group."""
 
-    count: int
+    blocks: int
     groups: int
     steps: int
 
@@ -52,8 +52,8 @@ def sweep(
     Returns the last carry, every step's output, and the snapshots after steps 0, k, 2k, …
     """
     length = len(schedule.rows.step.span)
-    blocks = Blocks.of(length, every, footprint + schedule.row_size)
-    lead = blocks.steps - 1
+    sizes = Blocks.of(length, every, footprint + schedule.row_size)
+    lead = sizes.steps - 1
 
     def run_block(carry: Any, block: tuple[Row, PyTree]) -> tuple[Any, tuple]:
         table, rows = schedule.table(block[0])
@@ -66,18 +66,18 @@ def sweep(
             return carry, (outputs, snapshot(carry))
 
         xs = rows, jax.vmap(expand)(block[1])
-        carry, (outputs, shots) = lax.scan(group, carry, _fold(xs, blocks.groups) if lead else xs)
+        carry, (outputs, shots) = lax.scan(group, carry, _fold(xs, sizes.groups) if lead else xs)
         return carry, (_unfold(outputs) if lead else outputs, shots)
 
-    xs = _pad(schedule.rows, extras, lead, math.prod(blocks) - length - lead)
-    if blocks.count == 1:
+    xs = _pad(schedule.rows, extras, lead, math.prod(sizes) - length - lead)
+    if sizes.blocks == 1:
         carry, (outputs, shots) = run_block(start, xs)
     else:
         carry, stacked = lax.scan(
-            jax.checkpoint(run_block, prevent_cse=False), start, _fold(xs, blocks.count)
+            jax.checkpoint(run_block, prevent_cse=False), start, _fold(xs, sizes.blocks)
         )
         outputs, shots = _unfold(stacked)
-    stride = min(every, length) // blocks.steps
+    stride = min(every, length) // sizes.steps
     kept = slice(0, (length - 1) // every * stride + 1, stride)
     return (
         carry,

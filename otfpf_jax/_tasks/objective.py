@@ -28,7 +28,7 @@ class Batch(eqx.Module):
 
     @staticmethod
     def all_of(data: Any) -> list["Batch"]:
-        """From a record, a stacked record, or a sequence of records. Like ones are compiled once."""
+        """From a record, stacked or not, or a sequence of them. Like ones are compiled once."""
         records = list(data) if isinstance(data, list | tuple) and data else [data]
         groups = defaultdict(list)
         for record in records:
@@ -69,7 +69,7 @@ class Objective(eqx.Module):
             )
         return value
 
-    def count(self) -> Array:
+    def count(self) -> Array | int:
         """How many values were observed."""
         return sum((~jnp.isnan(observations(batch.data)[1])).sum() for batch in self.batches)
 

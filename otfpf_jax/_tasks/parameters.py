@@ -78,7 +78,8 @@ class Bounded(AbstractConstraint):
         for name, bound in (("low", self.low), ("high", self.high)):
             if bound.shape not in ((), self.value.shape):
                 raise ValueError(
-                    f"`{name}` must be a number or have shape {self.value.shape}, but has shape {bound.shape}."
+                    f"`{name}` must be a number or have shape {self.value.shape}, but has "
+                    f"shape {bound.shape}."
                 )
 
     def _raw(self) -> Array:

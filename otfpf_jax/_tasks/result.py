@@ -48,9 +48,9 @@ class Snapshot(NamedTuple):
     def of(belief: Any, save: Save) -> "Snapshot":
         """What `save` asks for."""
         cov = belief.cov if save.cov else None
-        ensemble = (belief.particles, belief.weights) if save.particles else (None, None)
+        particles, weights = (belief.particles, belief.weights) if save.particles else (None, None)
         ess = None if belief.weights is None else belief.effective_size()
-        return Snapshot(belief.mean, belief.var, cov, *ensemble, ess)
+        return Snapshot(belief.mean, belief.var, cov, particles, weights, ess)
 
 
 def check_save(save: Save, layout: Layout, rows: int, itemsize: int) -> None:
@@ -117,7 +117,8 @@ class Result(eqx.Module):
 
         if self.mean.ndim != 2:
             raise ValueError(
-                f"`to_frame` takes one result, but this is a batch of shape {self.mean.shape[:-2]}. "
+                "`to_frame` takes one result, but this is a batch of shape "
+                f"{self.mean.shape[:-2]}. "
                 "Pick a member with `jax.tree.map(lambda x: x[k], result)`."
             )
         d, calendar = self.mean.shape[1], self.state._calendar

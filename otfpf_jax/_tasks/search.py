@@ -112,7 +112,7 @@ class Search:
             decrement = curvature.decrement(trail.best.gradient)
             arrived = curvature.is_minimum & (decrement < goal)
             helped = (trail.best.value < before.best.value - 1e-3) | (decrement < 0.25 * gap)
-            trail = trail._replace(best=self._polish(trail.best, curvature, goal))
+            trail = trail._replace(best=self._polish(trail.best, curvature, 1e-3 * goal))
             return count + 1, helped & ~arrived & trail.may_go_on, decrement, trail, curvature
 
         unit = Curvature(jnp.ones_like(x), jnp.ones_like(x), jnp.eye(len(x), dtype=x.dtype))

@@ -67,7 +67,11 @@ def plan_for(model: AbstractModel, data: AbstractRecord, linked: bool = False) -
 def prepare(filter: Any, model: Any, data: Any, linked: bool = False) -> tuple[Job, Facts]:
     """The job, and the facts that choose its compiled program."""
     check_types(filter=filter, model=model, data=data)
-    facts = Facts(plan_for(model, data, linked), tuple(map(is_vetted, (filter, model, data))))
+    plan = plan_for(model, data, linked)
+    if filter.layout(model).form in ("moments", "whitened particles"):
+        # The exact step gains nothing from Q = 0, so that gets no program of its own.
+        plan = plan._replace(noiseless=False)
+    facts = Facts(plan, tuple(map(is_vetted, (filter, model, data))))
     return Job(filter, with_compact_covariances(model), data), facts
 
 
@@ -88,7 +92,9 @@ def check_job(job: Job, plan: Plan) -> None:
 def first_state(job: Job, plan: Plan, key: Any, particles: Any, state: State | None) -> State:
     """The state that the run sets out from."""
     key = None if key is None else as_key(key)
-    key, stream = (None, None) if key is None or job.filter.layout(job.model).n is None else _split(key)
+    key, stream = (
+        (None, None) if key is None or job.filter.layout(job.model).n is None else _split(key)
+    )
     if state is None:
         if particles is not None:
             particles = as_float("particles", particles, lambda s: (*s, 1) if len(s) == 1 else s)

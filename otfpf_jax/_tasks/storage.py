@@ -42,7 +42,7 @@ def save_state(path: str | os.PathLike, state: State) -> None:
     """Writes a state, or a batch of them, to exactly this path. The file is replaced atomically."""
     check_types(state=state)
     belief: Any = state._belief
-    arrays = {
+    arrays: dict[str, Any] = {
         "time": state._clock.value,
         "time_residue": state._clock.residue,
         "input": state._input,

@@ -1,0 +1,14 @@
+import os
+
+import jax
+import matplotlib
+
+# Nearly all of the suite's time is compilation. Set XLA_FLAGS, even to nothing, to test with the
+# compiler's own defaults.
+_QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__[:2] == (0, 10):
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK)
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("agg")

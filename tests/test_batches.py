@@ -1,0 +1,96 @@
+"""Repetitions in chunks, over devices and over processes."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import KEY, linear, record
+from numpy.testing import assert_allclose
+
+import otfpf_jax as fpf
+
+RUNS = 11
+
+
+def one_run(key):
+    result = fpf.run(fpf.OTFPF(5), linear(), record(False), key=key)
+    return jnp.append(result.state.particles, result.log_likelihood)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return np.array([one_run(key) for key in jax.random.split(KEY, RUNS)])
+
+
+def start_worker(path, devices, *distributed):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
+    # Loopback traffic must not go through a proxy.
+    env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | {
+        "XLA_FLAGS": flags
+    }
+    return subprocess.Popen(
+        [sys.executable, Path(__file__).with_name("worker.py"), path, *distributed], env=env
+    )
+
+
+def finish(workers):
+    try:
+        assert [worker.wait(300) for worker in workers] == [0] * len(workers)
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_chunks_do_not_change_the_answer(expected):
+    assert_allclose(fpf.replicate(one_run, RUNS, key=KEY, chunk_size=4), expected, atol=1e-12)
+
+
+def test_four_devices_do_not_change_the_answer(expected, tmp_path):
+    finish([start_worker(tmp_path / "runs.npy", 4)])
+    assert_allclose(np.load(tmp_path / "runs.npy"), expected, atol=1e-12)
+
+
+def test_two_processes_each_get_the_whole_answer(expected, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    finish([start_worker(tmp_path / f"{rank}.npy", 2, address, str(rank)) for rank in range(2)])
+    for rank in range(2):
+        assert_allclose(np.load(tmp_path / f"{rank}.npy"), expected, atol=1e-12)
+
+
+def test_replicate_can_be_differentiated():
+    def total(scale):
+        return fpf.replicate(
+            lambda key: scale * jax.random.normal(key), 7, key=KEY, chunk_size=3
+        ).sum()
+
+    assert_allclose(
+        jax.grad(total)(2.0), jax.vmap(jax.random.normal)(jax.random.split(KEY, 7)).sum()
+    )
+
+
+def test_a_study_finds_the_monte_carlo_slope_and_can_be_drawn():
+    data = fpf.Samples([0, 1], [np.nan] * 2)
+    study = fpf.variance_study(
+        {"OT": fpf.OTFPF},
+        fpf.problems.brownian(),
+        data,
+        sizes=[4, 64],
+        repetitions=1000,
+        key=KEY,
+        chunk_size=300,
+    )
+    slope = study.slopes().iloc[0]
+    assert abs(slope["slope"] + 1) < 4 * slope["stderr"] < 0.1
+    row = study.to_frame().query("n == 64 and statistic == 'mean' and time == 1").iloc[0]
+    assert abs(row["variance"] - 1 / 64) < 4 * row["stderr"]
+    assert_allclose(
+        fpf.plot.variance(study).lines[0].get_ydata().astype(float)[-1], row["variance"]
+    )

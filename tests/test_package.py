@@ -1,0 +1,76 @@
+"""The public names, which are kept for good, and the order of the layers."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import make_api
+import pytest
+
+import otfpf_jax as fpf
+
+ROOT = Path(fpf.__file__).parent
+LAYERS = [
+    ["_checks", "_arrays", "_files", "_linalg"],
+    ["_models", "_data"],
+    ["_filters", "problems", "datasets"],
+    ["_tasks"],
+    ["diagnostics", "plot"],
+    ["__init__"],
+    ["_cli", "__main__"],
+]
+
+
+def test_the_public_names_and_signatures_are_pinned():
+    """Lines may be added to the file, and optional arguments to its lines. Nothing may go."""
+    found = []
+    for _, items in make_api.entries():
+        for name, item in items:
+            attributes = re.findall(
+                r"^ {4}(\w+):", inspect.getdoc(item).partition("Attributes:")[2], re.MULTILINE
+            )
+            assert set(attributes) <= set(getattr(item, "__annotations__", ()))
+            found += [name + make_api.call_form(item), *(f"{name}.{x}" for x in attributes)]
+    assert found == (Path(__file__).parent / "fixtures" / "public_api.txt").read_text().splitlines()
+    assert {re.match(r"\w+", line)[0] for line in found} == set(fpf.__all__)
+
+
+def test_the_api_reference_is_current():
+    page = Path(make_api.__file__).with_name("api.md")
+    assert page.read_text(encoding="utf-8") == make_api.reference() + "\n", "Run `make api`."
+
+
+def test_importing_changes_no_setting_and_loads_no_plotting_or_frames():
+    program = (
+        "import sys, jax; before = dict(jax.config.values); import otfpf_jax;"
+        "assert before.items() <= jax.config.values.items();"
+        "assert not {'matplotlib', 'pandas'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def imported_parts(path):
+    package = ["otfpf_jax", *path.relative_to(ROOT).parts[:-1]]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else []
+            for alias in node.names:
+                parts = [*base, *filter(None, (node.module or "").split(".")), alias.name]
+                if parts[0] == "otfpf_jax":
+                    yield parts[1]
+
+
+@pytest.mark.parametrize("layer", range(len(LAYERS)))
+def test_imports_point_down_the_layers(layer):
+    allowed = {part for parts in LAYERS[: layer + 1] for part in parts}
+    paths = [
+        p
+        for p in ROOT.rglob("*.py")
+        if p.relative_to(ROOT).parts[0].removesuffix(".py") in LAYERS[layer]
+    ]
+    assert paths
+    for path in paths:
+        assert set(imported_parts(path)) <= allowed, path

@@ -1,0 +1,44 @@
+"""Plots draw the numbers that they are given."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import KEY
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import otfpf_jax as fpf
+from otfpf_jax import plot
+
+DATA = fpf.Samples.from_frame(
+    pd.Series([1, np.nan, 2, 0], pd.date_range("2020", periods=4)), time_unit="day"
+)
+
+
+@pytest.fixture(scope="module")
+def result():
+    model = fpf.LinearModel(A=0, C=1, prior=fpf.Gaussian(0, 1))
+    return fpf.run(fpf.OTFPF(5), model, DATA, key=KEY, save=fpf.Save(particles=True))
+
+
+def test_an_estimate_is_drawn_on_dates_with_its_band(result):
+    ax = Figure().subplots()
+    assert plot.estimate(result, data=DATA, ax=ax) is ax
+    assert ax.lines[1].get_xdata()[0] == np.datetime64("2020-01-01")
+    assert_allclose(ax.lines[1].get_ydata(), result.mean[:, 0])
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert_allclose(top, np.max(result.mean + 1.96 * np.sqrt(result.var)), rtol=1e-4)
+    with pytest.raises(ValueError, match="`component` must be from 0 to 0, but is 1"):
+        plot.estimate(result, 1)
+
+
+def test_particles_residuals_and_profiles(result):
+    assert_allclose(
+        [line.get_ydata() for line in plot.particles(result).lines], result.particles[:, :, 0].T
+    )
+    assert_allclose(
+        plot.innovations(result).lines[0].get_ydata(), np.asarray(result.innovations)[[0, 2, 3], 0]
+    )
+    bars = plot.autocorrelation(result, lags=2).containers[0]
+    assert_allclose(bars.datavalues, fpf.diagnostics.autocorrelation(result, 2)[:, 0])
+    assert_allclose(plot.profile([1, 2], [-5, -3]).lines[1].get_ydata(), -3 - 1.9207, rtol=1e-4)
