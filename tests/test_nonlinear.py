@@ -90,7 +90,7 @@ def test_the_diffusion_map_meets_the_gain_benchmark_in_any_units():
     assert np.mean(errors) < 0.35
     assert_allclose(gain(1e6 * x, x), 1e6 * gain(x, x), rtol=1e-7)
     x[0] = 30
-    assert np.abs(jax.jit(fpf.DiffusionMapGain(0.1))(x, x)).max() < 10
+    assert np.abs(jax.jit(lambda x: fpf.DiffusionMapGain(0.1)(x, x))(x)).max() < 10
 
 
 def test_wide_kernels_and_linear_bases_give_the_constant_gain():
@@ -235,3 +235,9 @@ def test_adam_trains_a_network_that_improves_on_held_out_data():
         for model in (build(start), fitted.model)
     )
     assert after > before + 10
+
+
+def test_the_transform_does_not_collapse_under_a_diffuse_prior():
+    model = fpf.LinearModel(A=0, C=1, prior=fpf.Gaussian(0, 1e12))
+    state = fpf.run(fpf.ETPF(200, jitter=0), model, fpf.Samples([0], [3.0]), key=KEY).state
+    assert_allclose([state.mean[0], state.var[0]], [3, 1], rtol=1e-3)

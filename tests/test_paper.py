@@ -180,3 +180,12 @@ def test_the_nile_log_likelihood():
         assert fpf.run(filter, model, data, key=jax.random.key(1)).log_likelihood == pytest.approx(
             -641.524436, abs=1e-6
         )
+
+
+def test_an_implicit_solver_takes_fixed_steps():
+    """For dS/dt = −2 S, each step of implicit Euler divides by 1 + 2 Δt."""
+    model = fpf.LinearModel(A=-1, C=1, Q=0, prior=fpf.Gaussian(0, 1))
+    result = fpf.run(
+        fpf.Kalman(solver=diffrax.ImplicitEuler(), dt=0.5), model, fpf.Samples([1], [np.nan], t0=0)
+    )
+    assert_allclose(result.var, 1 / 4, rtol=1e-7)

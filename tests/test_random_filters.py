@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 from cases import KEY, ORDINARY, TS, linear, nonlinear, record, values
 from reference import posterior
 
@@ -99,3 +100,19 @@ def test_rotation_keeps_the_moments_and_inflation_scales_them():
     np.testing.assert_allclose(np.cov(mixed.particles.T, bias=True), 1.5**2 * plain.cov, atol=1e-12)
     np.testing.assert_allclose(mixed.particles.mean(0), plain.mean, atol=1e-12)
     assert np.abs(mixed.particles - mixed.mean - 1.5 * (plain.particles - plain.mean)).max() > 0.1
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_the_draws_are_normal_and_independent(double):
+    with jax.enable_x64(double):
+        model = linear(mean=[0, 0], cov=1)
+        draws = np.asarray(
+            fpf.run(
+                fpf.FPF(100_001), model, fpf.Samples([0], [[np.nan] * 2]), key=KEY
+            ).state.particles
+        )
+    flat = draws.ravel()
+    assert scipy.stats.kstest(flat, "norm").pvalue > 1e-4
+    for pair in (draws.T, flat.reshape(2, -1)):
+        for power in (1, 2):
+            assert abs(np.corrcoef(pair**power)[0, 1]) < 4 / np.sqrt(len(draws))

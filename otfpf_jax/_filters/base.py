@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks import Fault
+from .._linalg.draws import standard_normal
 from .._linalg.factored import Factored
 from .._linalg.kernels import safe_sqrt
 from .._models.base import AbstractModel
@@ -107,4 +107,4 @@ def required(key: Key, purpose: str) -> PRNGKeyArray:
 def normal(key: Key, shape: tuple[int, ...], dtype: Any, purpose: str) -> Float[Array, "n k"]:
     """Standard normal draws from a key, unless they have been made already."""
     key = required(key, purpose)
-    return key if key.ndim else jax.random.normal(key, shape, dtype)
+    return key if key.ndim else standard_normal(key, shape, dtype)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import as_number
 from .._checks import Fault
+from .._linalg.draws import standard_normal
 from .._linalg.kernels import matmul
 from .._models.base import AbstractModel
 from .._models.intervals import Interval, Plan
@@ -88,7 +89,7 @@ class BootstrapFilter(AbstractEnsembleFilter):
         if size is None:
             size = 0.0 if callable(model.Q) else jnp.where(model.Q.any(), 0, n ** (-1 / (d + 4)))
         root = belief.root() if n > d else belief.anomalies(belief.particles).T
-        noise = matmul(jax.random.normal(noise_key, (n, root.shape[1]), root.dtype), root.T)
+        noise = matmul(standard_normal(noise_key, (n, root.shape[1]), root.dtype), root.T)
         # The weights are equal in value, and keep their parents' derivatives (Ścibior and Wood).
         inherited = belief.log_weights[chosen]
         log_weights = jax.nn.log_softmax(inherited - lax.stop_gradient(inherited))

@@ -2,9 +2,9 @@
 
 from typing import Any, ClassVar
 
-import jax
 from jaxtyping import Array
 
+from .._linalg.draws import standard_normal
 from .._models.base import AbstractModel
 from .._models.intervals import Plan
 from .base import Keys
@@ -41,7 +41,7 @@ class EnKF(AbstractSteeredFilter):
     def predraw(self, model: AbstractModel, plan: Plan, channels: int, keys: Keys) -> Keys:
         if keys.update is None:
             return keys
-        draws = jax.random.normal(keys.update, (self.n, channels), self.inflation.dtype)
+        draws = standard_normal(keys.update, (self.n, channels), self.inflation.dtype)
         return super().predraw(model, plan, channels, keys)._replace(update=draws)
 
     def _velocity(self, feedback: Feedback, ensemble: Ensemble, sensor_noise: Any) -> Array:

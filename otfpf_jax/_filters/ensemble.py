@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import as_count, as_number, select
 from .._checks import Fault, vet
+from .._linalg.draws import standard_normal
 from .._linalg.frames import whiten_draws
 from .._linalg.kernels import diagonal
 from .._models.base import AbstractModel, dimension
@@ -106,7 +106,7 @@ class AbstractEnsembleFilter(AbstractFilter):
         if keys.forecast is None or not random or self._route(model) is not Route.TRANSITION:
             return keys
         shape = self.n, dimension(model) + channels * plan.continuous
-        return keys._replace(forecast=jax.random.normal(keys.forecast, shape, self.inflation.dtype))
+        return keys._replace(forecast=standard_normal(keys.forecast, shape, self.inflation.dtype))
 
     def step(
         self, model: AbstractModel, belief: Any, interval: Interval, keys: Keys
@@ -181,7 +181,7 @@ class AbstractEnsembleFilter(AbstractFilter):
 
     def _draws(self, model: AbstractModel, key: Key) -> Float[Array, "n d"]:
         key = required(key, "draw the first particles")
-        return jax.random.normal(key, (self.n, dimension(model)), model.prior.mean.dtype)
+        return standard_normal(key, (self.n, dimension(model)), model.prior.mean.dtype)
 
     def _require_full_rank(self, model: AbstractModel, subject: str, instead: str) -> None:
         if self.n <= dimension(model):

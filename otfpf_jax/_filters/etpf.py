@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_number
 from .._checks import Fault
+from .._linalg.draws import standard_normal
 from .._linalg.frames import Frame
 from .._linalg.kernels import matmul, safe_sqrt, squared_distances
 from .._linalg.sinkhorn import sinkhorn
@@ -25,7 +26,7 @@ from .propagation import outputs_of
 from .regression import whitened
 from .solvers import Stepping
 
-_LEAST_EFFECTIVE_SHARE = 0.2
+_LEAST_EFFECTIVE_SHARE, _LONGEST_LEAD = 0.2, 8.0
 
 
 class ETPF(AbstractEnsembleFilter):
@@ -93,7 +94,7 @@ class ETPF(AbstractEnsembleFilter):
         posterior = Ensemble(analyse(evened, moved, remaining).update())
 
         root = posterior.root()
-        draws = jax.random.normal(
+        draws = standard_normal(
             required(key, "jitter the particles"), evened.particles.shape, root.dtype
         )
         noise = self.jitter * matmul(draws - draws.mean(0), root.T)
@@ -108,7 +109,13 @@ class ETPF(AbstractEnsembleFilter):
             loss = jnp.log(self.n / forecast.reweighted(share * logs)[0].effective_size())
             return share / jnp.maximum(1, loss / -math.log(_LEAST_EFFECTIVE_SHARE)), None
 
-        return jax.lax.scan(lower, self.blend, length=6)[0]
+        # Once one particle has all the weight the rule is slow, so it starts short of that.
+        lead = (
+            logs.max() - jax.lax.top_k(logs, math.ceil(_LEAST_EFFECTIVE_SHARE * self.n) + 1)[0][-1]
+        )
+        return jax.lax.scan(
+            lower, self.blend / jnp.maximum(1, self.blend * lead / _LONGEST_LEAD), length=4
+        )[0]
 
 
 def _transform(even: Ensemble, weighted: Any) -> Ensemble:

@@ -87,7 +87,8 @@ def integrate(
         (end.position < 1) & _is_finite(end.y),
         f"the solver did not reach this time; it may take {_MAX_STEPS} steps between two data "
         f"times, or {_MAX_DIFFERENTIATED_STEPS} under differentiation. For a stiff drift try "
-        "`solver=diffrax.Kvaerno5()`. For a long gap, add rows of NaN within it.",
+        "`solver=diffrax.Kvaerno5()`. For a long gap, add rows of NaN within it. An implicit "
+        "solver with fixed steps may need a smaller `dt`.",
     )
     # NaN lets the intervals after a failure end at once.
     return (

@@ -133,6 +133,8 @@ def _prepare(solver: Any, controller: Any, eps: float) -> Any:
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         if not isinstance(controller, diffrax.PIDController):
             controller = diffrax.PIDController(rtol=eps**0.5, atol=eps**0.75)
+            # A fixed step cannot be shortened when its iteration is slow.
+            solver = replace(solver, root_find_max_steps=100)
         finder = solver.root_finder
         # diffrax marks what it means to take from the controller with a placeholder.
         unset = [

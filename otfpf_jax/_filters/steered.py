@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._arrays import select
 from .._checks import Fault
+from .._linalg.draws import standard_normal
 from .._models import covariance
 from .._models.base import AbstractModel, Time, dimension
 from .._models.intervals import Interval, Plan
@@ -142,7 +143,7 @@ class AbstractSteeredFilter(AbstractEnsembleFilter):
         def rates(index: Any) -> Array:
             """Each Brownian motion's slope over one cell."""
             cell_key = jax.random.fold_in(required(key, "draw the filter's noise"), index)
-            draws = jax.random.normal(cell_key, (self.n, process + sensor), particles.dtype)
+            draws = standard_normal(cell_key, (self.n, process + sensor), particles.dtype)
             return draws * jax.lax.rsqrt(jnp.where(interval.span > 0, cell * interval.span, 1))
 
         def field(t: Time, x: Array, noise: Any) -> Array:

@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .draws import standard_normal
 from .factored import Factored
 from .kernels import diagonal, epsilon, gram, invert_lower, left_inverse, matmul, row_norms, scatter
 from .polar import polar
@@ -59,7 +59,7 @@ def whiten_draws(draws: Float[Array, "n d"]) -> Frame:
 
 def random_basis(key: PRNGKeyArray, n: int, like: Float[Array, "d r"]) -> Float[Array, "n r"]:
     """A basis drawn uniformly: the image of any other under a mean-preserving Haar rotation."""
-    draws = jax.random.normal(key, (n - 1, like.shape[1]), like.dtype)
+    draws = standard_normal(key, (n - 1, like.shape[1]), like.dtype)
     return from_contrasts(_positive_qr(draws)[0]) * math.sqrt(n)
 
 

@@ -26,7 +26,7 @@ def epsilon(x: Array) -> float:
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` for a matrix and a matrix or vector, at full precision on every device."""
-    if max(b.shape) > UNROLLED:
+    if max(b.shape) > UNROLLED and len(a) * b.size > 1024:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return (a * b).sum(1) if b.ndim == 1 else (a[:, :, None] * b).sum(1)
 

@@ -16,6 +16,7 @@ from .._filters.base import required
 from .._filters.noise import RandomNoise
 from .._filters.propagation import has_cheap_transition, outputs_of, propagate
 from .._filters.solvers import Stepping
+from .._linalg.draws import standard_normal
 from .._models import covariance
 from .._models.base import AbstractModel, dimension, with_compact_covariances
 from .._models.gaussian import draw
@@ -85,7 +86,7 @@ def _simulate(
 
     def expand(row: Array) -> tuple[Array, Array]:
         process_key, sensor_key = jax.random.split(jax.random.fold_in(noise_key, row))
-        return process_key, jax.random.normal(sensor_key, (1, m), dtype)
+        return process_key, standard_normal(sensor_key, (1, m), dtype)
 
     def step(x: Array, interval: Interval, extras: tuple[Array, Array]) -> tuple:
         faults = list(model.faults_at(interval.end, x[0], interval.held))
@@ -96,7 +97,7 @@ def _simulate(
         overflow = failure(~finite, "the simulated path overflowed or became NaN.")
         return cloud.particles, (y, Verdict.of([*faults, *stalled, overflow]))
 
-    start = draw(model.prior, jax.random.normal(prior_key, (1, d), dtype))
+    start = draw(model.prior, standard_normal(prior_key, (1, d), dtype))
     _, (values, verdicts), states = sweep(
         step, lambda x: x[0], start, schedule, jnp.arange(shape[0]), expand, d + m
     )
