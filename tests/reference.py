@@ -45,8 +45,8 @@ def posterior(ts, y, *, A, C, Q, R, mean, cov, continuous=False, t0=None, inputs
     before, filtered, innovations, total = ts[0] if t0 is None else t0, [], np.zeros(y.shape), 0
     for k, t in enumerate(ts):
         held, span, before = u[max(k - 1, 0)], t - before, t
-        # The moving parts are the state, the output's integral and a constant one.
-        generator, diffusion = (precise(np.zeros((d + m + 1,) * 2)) for _ in range(2))
+        # The moving parts are the state, an increment's integral and a constant one.
+        generator, diffusion = (precise(np.zeros((d + m * continuous + 1,) * 2)) for _ in range(2))
         generator[:d, :d], generator[:d, -1], diffusion[:d, :d] = A, B @ held + b, Q
         if continuous:
             generator[d:-1, :d], generator[d:-1, -1], diffusion[d:-1, d:-1] = C, D @ held + c, R
@@ -54,7 +54,7 @@ def posterior(ts, y, *, A, C, Q, R, mean, cov, continuous=False, t0=None, inputs
         flow, shift, noise = flow[:-1, :d], flow[:-1, -1], noise[:-1, :-1]
         if not continuous:
             both = np.vstack([precise(np.eye(d)), C])
-            flow, shift, noise = both @ flow[:d], both @ shift[:d], both @ noise[:d, :d] @ both.T
+            flow, shift, noise = both @ flow, both @ shift, both @ noise @ both.T
             shift[d:] += D @ u[k] + c
             noise[d:, d:] += R
         cross = flow @ cov[-d:]

@@ -113,3 +113,8 @@ def test_overflow_raises_or_marks_its_member_alone():
 def test_a_filter_that_divides_by_r_says_so_when_it_is_singular():
     with pytest.raises(fpf.FilterError, match=r"`R` is singular.*`Kalman\(\)`"):
         run(fpf.BootstrapFilter(9), linear(R=0), key=KEY)
+
+
+def test_particles_lost_to_a_skew_of_nan_are_no_success():
+    with pytest.raises(fpf.FilterError, match="`skew` is NaN"):
+        run(fpf.DeterministicFPF(9, lambda cov, *_: jnp.nan * cov), key=KEY)

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import as_float, as_function
-from .._checks import Fault, backend, not_finite
+from .._checks import Fault, backend, failure, not_finite
 from .._linalg.exponential import exponentiate
 from .._linalg.kernels import epsilon, left_inverse, matmul, sandwich
 from .._linalg.polar import polar
 from .._models.base import AbstractModel, dimension
 from .._models.intervals import Interval, Plan
 from .._models.linear import LinearModel
-from .beliefs import Ensemble, Moments
+from .base import Keys, Report
+from .beliefs import AbstractBelief, Ensemble, Moments
 from .deterministic import AbstractDeterministicFilter
 from .feedback import Feedback
 from .solvers import Stepping
@@ -76,6 +77,16 @@ class DeterministicFPF(AbstractDeterministicFilter):
         if self.skew is not None and not callable(self.skew):
             _check_shape(self.skew, dimension(model))
 
+    def step(
+        self, model: AbstractModel, belief: Any, interval: Interval, keys: Keys
+    ) -> tuple[AbstractBelief, Report]:
+        belief, report = super().step(model, belief, interval, keys)
+        if isinstance(belief, Moments) and belief.rotation is not None:
+            # The moments do not depend on Ω, so they would not show this.
+            lost = failure(~jnp.isfinite(belief.rotation).all(), "`skew` is NaN or overflows.")
+            report = report._replace(faults=[*report.faults, lost])
+        return belief, report
+
     def _skew_at(self, feedback: Feedback, cov: Array) -> Float[Array, "d d"]:
         skew = jnp.zeros_like(cov) if self.skew is None else self.skew
         if callable(skew):
@@ -96,7 +107,7 @@ class DeterministicFPF(AbstractDeterministicFilter):
         spin = sandwich(left_inverse(root), skew)
         spun = exponentiate(0.5 * (spin - spin.T), 0 * spin, interval.span[None])[0][0]
         # Over very many revolutions the exponential drifts from orthogonality.
-        return polar(matmul(turn, spun)).T
+        return jnp.where(jnp.isfinite(spun).all(), polar(matmul(turn, spun)).T, jnp.nan)
 
     def _velocity(self, feedback: Feedback, ensemble: Ensemble, sensor_noise: Any) -> Array:
         matrix = feedback.skewed_matrix(ensemble.root(), self._skew_at(feedback, ensemble.cov))

@@ -54,9 +54,15 @@ class Split(NamedTuple):
 
     def contradicts(self, y: Array, expected: Array, observed: Array) -> Bool[Array, ""]:
         """Whether an observed channel misses the value that it was certain to have."""
-        miss = jnp.abs(matmul(self.whitener, y - expected))
-        size = matmul(jnp.abs(self.whitener), jnp.abs(y) + jnp.abs(expected))
-        return (observed & ~self.active & (miss > epsilon(y) ** 0.5 * size)).any()
+        whitener, y, expected = lax.stop_gradient((self.whitener, y, expected))
+        determined = observed & ~self.active
+
+        def misses() -> Array:
+            miss = jnp.abs(matmul(whitener, y - expected))
+            size = matmul(jnp.abs(whitener), jnp.abs(y) + jnp.abs(expected))
+            return (determined & (miss > epsilon(y) ** 0.5 * size)).any()
+
+        return lax.cond(unvmap_any(determined.any()), misses, lambda: jnp.asarray(False))
 
 
 def split(

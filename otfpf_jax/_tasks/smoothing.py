@@ -1,5 +1,6 @@
 """Smoothing: one pass forward, then a stable recursion back through the links that it left."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -9,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._arrays import common_dtype
-from .._checks import Verdict
+from .._checks import Verdict, failure
 from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter, Link
 from .._filters.beliefs import AbstractBelief
@@ -67,7 +68,10 @@ def _smooth(job: Job, state: State, facts: Facts, save: Save) -> tuple[Result, V
     assert done.links is not None
     thinned = jax.tree.map(lambda x: x[:: save.every], (*done.snapshots, *_backward(done.links)))
     snapshots = jax.vmap(functools.partial(_colour, save))(*thinned)
-    return done.result(job.data, snapshots, save.every), done.verdict
+    overflow = ~jnp.isfinite(snapshots.mean + snapshots.var).all()
+    verdict = done.verdict.then(Verdict.of([failure(overflow, "The backward pass overflowed.")]))
+    result = done.result(job.data, snapshots, save.every)
+    return dataclasses.replace(result, ok=verdict.ok), verdict
 
 
 def _backward(links: Link) -> tuple[Array, Factored]:
