@@ -1,0 +1,108 @@
+"""The base model in each peer's terms, with the settings that make it fastest."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from common import SPACING, Q, R
+
+
+def discretise(A, expm=jax.scipy.linalg.expm, xp=jnp):
+    """The flow and noise covariance over one spacing, by Van Loan's block exponential."""
+    d = len(A)
+    block = expm(SPACING * xp.block([[-A, Q * xp.eye(d)], [xp.zeros((d, d)), A.T]]))
+    flow = block[d:, d:].T
+    noise = flow @ block[:d, d:]
+    return flow, (noise + noise.T) / 2
+
+
+def dynamax_likelihood(A, C, data):
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
+    m, d = C.shape
+    params = make_lgssm_params(jnp.zeros(d), jnp.eye(d), *discretise(A), C, R * jnp.eye(m))
+    return lgssm_filter(params, data.y).marginal_loglik
+
+
+def statsmodels_likelihoods(A, C, data):
+    """Two functions of no arguments: its conventional filter, and its univariate one."""
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    m, d = C.shape
+
+    def prepared(univariate):
+        model = KalmanFilter(m, d, design=C, obs_cov=R * np.eye(m), selection=np.eye(d))
+        model.bind(np.array(data.y))
+        model.initialize_known(np.zeros(d), np.eye(d))
+        model.filter_univariate = univariate
+
+        def likelihood():
+            model["transition"], model["state_cov"] = discretise(A, scipy.linalg.expm, np)
+            return model.loglike()
+
+        return likelihood
+
+    return prepared(False), prepared(True)
+
+
+def cd_dynamax_likelihood(A, C, data):
+    from cd_dynamax.dynamax.linear_gaussian_ssm import inference as discrete
+    from cd_dynamax.src.continuous_discrete_linear_gaussian_ssm import cdlgssm_utils, inference
+
+    m, d = C.shape
+    params = cdlgssm_utils.ParamsCDLGSSM(
+        discrete.ParamsLGSSMInitial(jnp.zeros(d), jnp.eye(d)),
+        cdlgssm_utils.ParamsCDLGSSMDynamics(
+            A, jnp.zeros(d), jnp.zeros((d, 0)), jnp.eye(d), Q * jnp.eye(d)
+        ),
+        discrete.ParamsLGSSMEmissions(C, jnp.zeros(m), jnp.zeros((m, 0)), R * jnp.eye(m)),
+    )
+    # A first step longer than any gap is cut to the gap.
+    one_step = {"solver": diffrax.Tsit5(), "dt0": 2 * SPACING, "max_steps": 1}
+    settings = inference.KFHyperParams(diffeqsolve_settings=one_step)
+    return inference.cdlgssm_filter(
+        params, data.y, data.ts[:, None], settings, output_fields=["marginal_loglik"], warn=False
+    ).marginal_loglik
+
+
+def _cuthbert_steps(A, data):
+    """The flow and noise factor of each step. The first sample is taken at the prior's time."""
+    flow, noise = discretise(A)
+    root = jnp.linalg.cholesky(noise)
+
+    def at(k):
+        return jnp.where(k > 0, flow, jnp.eye(len(A))), jnp.where(k > 0, root, 0)
+
+    return at, jnp.arange(len(data.y))
+
+
+def cuthbert_likelihood(A, C, data):
+    import cuthbert
+    from cuthbert.gaussian import kalman
+
+    (m, d), (at, steps) = C.shape, _cuthbert_steps(A, data)
+    method = kalman.build_filter(
+        jnp.zeros(d),
+        jnp.eye(d),
+        lambda k: (at(k)[0], jnp.zeros(d), at(k)[1]),
+        lambda k: (C, jnp.zeros(m), R**0.5 * jnp.eye(m), data.y[k]),
+    )
+    return cuthbert.filter(method, steps, method.init_prepare()).log_normalizing_constant[-1]
+
+
+def cuthbert_ensemble(n, keep_all, A, C, data, key):
+    """All means, and the final particles or all of them."""
+    import cuthbert
+    from cuthbert.ensemble_kalman.ensemble_kalman_filter import build_filter
+
+    (m, d), (at, steps) = C.shape, _cuthbert_steps(A, data)
+    method = build_filter(
+        lambda key: jax.random.normal(key, (d,)),
+        lambda k: lambda x, key: at(k)[0] @ x + at(k)[1] @ jax.random.normal(key, (d,)),
+        lambda k: (lambda x: C @ x, R**0.5 * jnp.eye(m), data.y[k]),
+        n,
+    )
+    first, rest = jax.random.split(key)
+    states = cuthbert.filter(method, steps, method.init_prepare(key=first), key=rest)
+    return states.mean[1:], states.ensemble[1:] if keep_all else states.ensemble[-1]
