@@ -68,9 +68,7 @@ def test_refusal(action, message):
 def test_a_save_beyond_memory_is_refused_with_the_limit_and_the_remedy():
     data = fpf.Samples(np.arange(10**6), np.zeros((10**6, 2)))
     with pytest.raises(ValueError, match=r"`save` asks for 16,000\.1 GB.*limit.*GB.*every=k"):
-        jax.eval_shape(
-            lambda: run(fpf.OTFPF(10**6), data=data, key=KEY, save=fpf.Save(particles=True))
-        )
+        run(fpf.OTFPF(10**6), data=data, key=KEY, save=fpf.Save(particles=True))
 
 
 def test_values_are_checked_under_jit():

@@ -55,9 +55,10 @@ def run(
             same. It trades bias for bounded gradients on chaotic models.
     """
     job, facts = prepare(filter, model, data)
+    check_save(save, job)
     state = first_state(job, facts.plan, key, particles, state)
     truncate = None if truncate is None else as_count("truncate", truncate, 1)
-    result, verdict = _run(job, state, facts, checked_save(save), truncate)
+    result, verdict = _run(job, state, facts, save, truncate)
     return verdict.enforce(result) if throw else result
 
 
@@ -96,13 +97,6 @@ def forecast(
     channels = model.channels(None if data.inputs is None else data.inputs.shape[1])
     data = Samples(times, blank.repeat(channels, 1), inputs=inputs)
     return run(filter, model, data, key=key, state=state, save=save, throw=throw)
-
-
-def checked_save(save: Any) -> Save:
-    """The argument, if it is a `Save`."""
-    if not isinstance(save, Save):
-        raise TypeError(f"`save` must be a Save, such as `Save(particles=True)`, but is {save!r}.")
-    return save
 
 
 class Pass(NamedTuple):
@@ -197,8 +191,6 @@ def forward_pass(
 def _run(
     job: Job, state: State, facts: Facts, save: Save, truncate: int | None
 ) -> tuple[Result, Verdict]:
-    rows, itemsize = len(job.data._clock.value), common_dtype(state._belief).itemsize
-    check_save(save, job.filter.layout(job.model), rows, itemsize)
     done = forward_pass(
         job, state, facts, lambda belief: Snapshot.of(belief, save), save.every, truncate
     )

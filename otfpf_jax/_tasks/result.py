@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import as_count
 from .._data.clock import Clock
-from .._filters.beliefs import Layout
 from .memory import check_fits
+from .setup import Job
 from .state import State
 
 
@@ -53,8 +53,11 @@ class Snapshot(NamedTuple):
         return Snapshot(belief.mean, belief.var, cov, particles, weights, ess)
 
 
-def check_save(save: Save, layout: Layout, rows: int, itemsize: int) -> None:
+def check_save(save: Any, job: Job) -> None:
     """Refuses a `Save` that the filter cannot serve, or that cannot fit in memory."""
+    if not isinstance(save, Save):
+        raise TypeError(f"`save` must be a Save, such as `Save(particles=True)`, but is {save!r}.")
+    layout = job.filter.layout(job.model)
     if save.particles and layout.n is None:
         raise ValueError(
             '`Save(particles=True)` needs a particle filter. `OTFPF(n, init="matched")` has the '
@@ -63,7 +66,7 @@ def check_save(save: Save, layout: Layout, rows: int, itemsize: int) -> None:
     each = layout.d * (2 + layout.d * save.cov + (layout.n or 0) * save.particles)
     check_fits(
         "`save`",
-        each * -(-rows // save.every) * itemsize,
+        each * job.bytes_per_column(save.every),
         "Thin it with `Save(every=k)`, leave out `particles`, set `cov=False`, or filter in "
         "pieces with `state=`.",
     )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,11 @@ class Job(NamedTuple):
     filter: AbstractFilter
     model: AbstractModel
     data: AbstractRecord
+
+    def bytes_per_column(self, every: int = 1) -> int:
+        """The memory that one number at every k-th time takes."""
+        itemsize = jnp.result_type(self.model.prior.mean, observations(self.data)[1]).itemsize
+        return itemsize * math.ceil(self.data._clock.value.shape[-1] / every)
 
 
 class Facts(NamedTuple):

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._arrays import common_dtype
 from .._checks import Verdict, failure
 from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter, Link
@@ -19,7 +18,7 @@ from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul
 from .._linalg.polar import polar
 from .._models.base import AbstractModel
-from .filtering import EVERYTHING, checked_save, forward_pass
+from .filtering import EVERYTHING, forward_pass
 from .memory import check_fits
 from .result import Result, Save, Snapshot, check_save
 from .setup import Facts, Job, first_state, prepare
@@ -44,21 +43,22 @@ def smooth(
     likelihood, the innovations and the final state are those of the forward pass.
     """
     job, facts = prepare(filter, model, data, linked=True)
+    check_save(save, job)
+    _, n, d = filter.layout(model)
+    rank = min(d, n or d)
+    each = rank * (d + 6 * rank + (n or 0) * save.particles)
+    check_fits(
+        "`smooth`",
+        each * job.bytes_per_column(),
+        "Smooth overlapping pieces, each from a `state=`.",
+    )
     state = first_state(job, facts.plan, key, particles, state)
-    result, verdict = _smooth(job, state, facts, checked_save(save))
+    result, verdict = _smooth(job, state, facts, save)
     return verdict.enforce(result) if throw else result
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _smooth(job: Job, state: State, facts: Facts, save: Save) -> tuple[Result, Verdict]:
-    layout, rows = job.filter.layout(job.model), len(job.data._clock.value)
-    itemsize, rank = common_dtype(state._belief).itemsize, min(layout.d, layout.n or layout.d)
-    check_save(save, layout, rows, itemsize)
-    each = rank * (layout.d + 6 * rank + (layout.n or 0) * save.particles)
-    check_fits(
-        "`smooth`", rows * each * itemsize, "Smooth overlapping pieces, each from a `state=`."
-    )
-
     def keep(belief: AbstractBelief) -> tuple:
         white = whitened(belief, belief.particles) if save.particles else None
         filtered = Snapshot.of(belief, Save(cov=False, particles=save.particles))
