@@ -59,6 +59,11 @@ def as_float(name: str, x: Any, reshape: Callable[[tuple], tuple] | None = None)
     return to_device(host.reshape(reshape(host.shape)) if reshape else host)
 
 
+def as_columns(name: str, x: Any) -> Array:
+    """`as_float`, with a flat array taken as one column."""
+    return as_float(name, x, lambda shape: (*shape, 1) if len(shape) == 1 else shape)
+
+
 def common_dtype(*trees: PyTree) -> np.dtype:
     """The precision that the floating-point leaves ask for."""
     leaves = [x for x in jax.tree.leaves(trees) if eqx.is_inexact_array(x)]

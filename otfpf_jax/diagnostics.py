@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.stats import chi2
 from jaxtyping import Array, Float
 
-from ._arrays import as_count, as_float
+from ._arrays import as_columns, as_count
 from ._linalg.factored import Factored
 from ._linalg.kernels import left_inverse, matmul
 from ._tasks.result import Result
@@ -43,7 +43,7 @@ def nees(result: Result, states: Any) -> Float[Array, " T"]:
     Under the right model it is χ² with d degrees of freedom, but correlated from row to row.
     Components that the covariance takes to be determined are left out.
     """
-    states = as_float("states", states, lambda shape: (*shape, 1) if len(shape) == 1 else shape)
+    states = as_columns("states", states)
     if states.shape != result.mean.shape:
         raise ValueError(
             f"`states` must have shape {result.mean.shape}, but has shape {states.shape}."

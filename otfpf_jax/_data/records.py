@@ -1,7 +1,7 @@
 """The two kinds of data: samples at instants, and increments of a continuous observation."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -112,7 +112,7 @@ class Samples(AbstractRecord):
         """
         table = read_frame(frame, time, observe, inputs, time_unit, origin)
         if t0 is not None and table.calendar is not None:
-            t0 = dated([t0], table.calendar)[0][0]
+            t0 = dated([t0], table.calendar).clock[0]
         return Samples(Dated(table.clock, table.calendar), table.values, inputs=table.inputs, t0=t0)
 
 
@@ -142,7 +142,7 @@ class Increments(AbstractRecord):
         """From the cumulative Z, shape (T + 1, m). A NaN hides the increments on both its sides."""
         # Differences are taken before any rounding to single precision.
         path = jnp.asarray(z) if is_traced(z) else to_host("z", z)
-        rows = len(_dated_clock(ts)[0].value)
+        rows = len(_dated_clock(ts).clock.value)
         if path.shape[:1] != (rows,):
             raise ValueError(f"`z` must have {rows} rows, one a time, but has shape {path.shape}.")
         xp = backend(path)
@@ -165,11 +165,11 @@ class Increments(AbstractRecord):
         return Increments.from_path(times, table.values, inputs=table.inputs)
 
 
-class Dated(tuple):
+class Dated(NamedTuple):
     """Times that are converted already, with the calendar that converted them."""
 
-    def __new__(cls, clock: Clock, calendar: Calendar | None) -> "Dated":
-        return super().__new__(cls, (clock, calendar))
+    clock: Clock
+    calendar: Calendar | None
 
 
 def dated(ts: Any, calendar: Calendar | None) -> Dated:
@@ -180,13 +180,18 @@ def dated(ts: Any, calendar: Calendar | None) -> Dated:
         ts = pd.to_timedelta(ts) if calendar.durations else pd.DatetimeIndex(ts, tz=calendar.zone)
     dates = None if calendar is None else as_dates(ts)
     if calendar is None or dates is None:
-        return Dated(_dated_clock(ts)[0], calendar)
+        return Dated(_dated_clock(ts).clock, calendar)
     return Dated(calendar.to_clock(dates), calendar)
 
 
 def observations(data: AbstractRecord) -> tuple[str, Array]:
     """The name and value of what was observed."""
     return ("dz", data.dz) if isinstance(data, Increments) else ("y", data.y)  # type: ignore[attr-defined]
+
+
+def input_count(data: AbstractRecord) -> int | None:
+    """The number p of inputs, or `None` if there are none."""
+    return None if data.inputs is None else data.inputs.shape[1]
 
 
 def start_of(data: AbstractRecord) -> Clock:
@@ -219,11 +224,11 @@ def check_shapes(data: AbstractRecord) -> None:
         raise ValueError(f"`t0` must be a number, but has shape {data._start.value.shape}.")
 
 
-def _dated_clock(ts: Any) -> tuple[Clock, Calendar | None]:
+def _dated_clock(ts: Any) -> Dated:
     if isinstance(ts, Dated):
-        return ts[0], ts[1]
+        return ts
     clock = Clock.of("ts", ts)
-    return (clock if clock.value.ndim else Clock.of("ts", [ts])), None
+    return Dated(clock if clock.value.ndim else Clock.of("ts", [ts]), None)
 
 
 def _as_rows(name: str, values: Any) -> Array:

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._checks import Fault
 from .._linalg.draws import standard_normal
 from .._linalg.factored import Factored
-from .._linalg.kernels import safe_sqrt
 from .._models.base import AbstractModel
 from .._models.intervals import Interval, Plan
 from .beliefs import AbstractBelief, Layout
@@ -44,9 +43,7 @@ class Link(NamedTuple):
     def inflated(self, factor: Float[Array, ""]) -> "Link":
         """The link after the present belief is inflated, which counts as added noise."""
         factor = jnp.maximum(factor, 1)
-        forgotten = Factored.of_factor(self.gain)
-        share = 1 - factor**-2
-        forgotten = Factored(share * forgotten.matrix, safe_sqrt(share) * forgotten.factor)
+        forgotten = Factored.of_factor(self.gain).scale(1 - factor**-2)
         return Link(self.offset, self.gain / factor, self.residual + forgotten)
 
 

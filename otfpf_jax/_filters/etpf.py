@@ -21,8 +21,7 @@ from .analysis import analyse, log_likelihoods
 from .base import Key, Report, required
 from .beliefs import Ensemble
 from .ensemble import AbstractEnsembleFilter
-from .noise import Cloud
-from .propagation import outputs_of
+from .propagation import sampled_outputs
 from .regression import whitened
 from .solvers import Stepping
 
@@ -90,7 +89,7 @@ class ETPF(AbstractEnsembleFilter):
 
         rest = safe_sqrt(1 - share)
         remaining = dataclasses.replace(interval, y=rest * interval.y)
-        moved = rest * outputs_of(model, Cloud(evened.particles, outputs[:, :0], None), interval)
+        moved = rest * sampled_outputs(model, evened.particles, interval)
         posterior = Ensemble(analyse(evened, moved, remaining).update())
 
         root = posterior.root()

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, as_function, as_number, cast, common_dtype
+from .._arrays import as_columns, as_function, as_number, cast, common_dtype
 from .._checks import Fault, vet
 from .._linalg.frames import pseudo_inverse
 from .._linalg.kernels import diagonal, epsilon, gram, identity, matmul, squared_distances
@@ -30,10 +30,7 @@ class AbstractGain(eqx.Module):
             particles: Shape (N, d), or (N,) if d = 1.
             h: The output at each particle, shape (N, m), or (N,) if m = 1.
         """
-        particles, h = (
-            as_float(name, x, lambda shape: (*shape, 1) if len(shape) == 1 else shape)
-            for name, x in (("particles", particles), ("h", h))
-        )
+        particles, h = as_columns("particles", particles), as_columns("h", h)
         if particles.ndim != 2 or h.ndim != 2 or len(particles) != len(h):
             raise ValueError(
                 "`particles` and `h` must have shapes (N, d) and (N, m), "
@@ -122,20 +119,21 @@ class DiffusionMapGain(AbstractGain):
     def score(self, particles: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """An estimate of ∇ log ρ at each particle, shape (N, d)."""
         whitener, bandwidth = self.metric(particles)
-        points, kernel = self._kernel(particles)
+        points, kernel = self._kernel(particles, whitener, bandwidth)
         drift = matmul(kernel, points) / kernel.sum(1, keepdims=True) - points
         return matmul(drift, whitener) / bandwidth
 
-    def _kernel(self, particles: Array) -> tuple[Array, Float[Array, "n n"]]:
-        whitener, bandwidth = self.metric(particles)
+    def _kernel(
+        self, particles: Array, whitener: Array, bandwidth: Any
+    ) -> tuple[Array, Float[Array, "n n"]]:
         points = matmul(particles - particles.mean(0), whitener.T)
         kernel = jnp.exp(-squared_distances(points) / (4 * bandwidth))
         scale = jax.lax.rsqrt(kernel.sum(1))
         return points, scale[:, None] * kernel * scale
 
     def _solve(self, particles: Array, h: Array) -> Array:
-        bandwidth = self.metric(particles)[1]
-        points, kernel = self._kernel(particles)
+        whitener, bandwidth = self.metric(particles)
+        points, kernel = self._kernel(particles, whitener, bandwidth)
         degrees = kernel.sum(1, keepdims=True)
         h = h - (degrees * h).sum(0) / degrees.sum()
         # Without the leak, a particle that the kernel cannot reach makes the system singular.

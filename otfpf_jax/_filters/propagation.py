@@ -63,7 +63,14 @@ def outputs_of(model: AbstractModel, cloud: Cloud, interval: Interval) -> Float[
     """What each particle expects to be observed."""
     if interval.plan.continuous:
         return cloud.riders[:, : len(interval.y)]
-    return jax.vmap(lambda x: model.output(interval.end, x, interval.inputs))(cloud.particles)
+    return sampled_outputs(model, cloud.particles, interval)
+
+
+def sampled_outputs(
+    model: AbstractModel, particles: Float[Array, "n d"], interval: Interval
+) -> Float[Array, "n m"]:
+    """What each particle expects of a sample at the interval's end."""
+    return jax.vmap(lambda x: model.output(interval.end, x, interval.inputs))(particles)
 
 
 @dataclasses.dataclass(frozen=True)

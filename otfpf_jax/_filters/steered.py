@@ -27,8 +27,7 @@ from .gain_flow import steer
 from .gains import AbstractGain, ConstantGain
 from .integration import Problem, equal_cell, integrate
 from .localization import Localization
-from .noise import Cloud
-from .propagation import outputs_of
+from .propagation import sampled_outputs
 from .solvers import Stepping
 
 CONSTANT_GAIN = ConstantGain()
@@ -125,7 +124,7 @@ class AbstractSteeredFilter(AbstractEnsembleFilter):
         if interval.plan.continuous:
             belief = select(interval.observed.any(), self._mixed(belief, keys), belief)
         else:
-            outputs = outputs_of(model, Cloud(particles, particles[:, :0], None), interval)
+            outputs = sampled_outputs(model, particles, interval)
             belief, _ = self._assimilate(model, belief, outputs, interval, keys)
         return belief, report._replace(faults=[*faults, stalled, *report.faults])
 

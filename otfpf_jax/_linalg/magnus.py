@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import select
 from .exponential import exponentiate
 from .kernels import diagonal, epsilon, identity, matmul, safe_sqrt, sandwich
 from .loops import while_loop
@@ -57,7 +58,7 @@ def exponentiate_varying(system: Callable[[Array], Pair], start: Array, span: Ar
         error = _error(*lax.stop_gradient((whole, parts, grown[1], sizes.max(0), span))) / tolerance
         keep = (error <= 1) | (step <= least)
         factor = jnp.clip(0.8 * jnp.nan_to_num(error, nan=jnp.inf) ** -0.2, 0.1, 5)
-        total = jax.tree.map(lambda new, old: jnp.where(keep, new, old), grown, total)
+        total = select(keep, grown, total)
         return (
             count + 1,
             jnp.where(keep, end, done),

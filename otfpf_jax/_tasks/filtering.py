@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._arrays import as_count, cast, common_dtype, select
 from .._checks import Fault, Verdict, failure
-from .._data.records import AbstractRecord, Samples, dated, observations
+from .._data.records import AbstractRecord, Samples, dated, input_count, observations
 from .._data.timeline import Steps
 from .._filters.base import AbstractFilter, Keys, Link
 from .._filters.beliefs import AbstractBelief
@@ -92,9 +92,9 @@ def forecast(
         )
     times = dated(ts, state._calendar)
     # Single precision, so that the blanks never raise the precision of the run.
-    blank = np.full((*times[0].value.shape[:1], 1), np.nan, np.float32)
+    blank = np.full((*times.clock.value.shape[:1], 1), np.nan, np.float32)
     data = Samples(times, blank, inputs=inputs)
-    channels = model.channels(None if data.inputs is None else data.inputs.shape[1])
+    channels = model.channels(input_count(data))
     data = Samples(times, blank.repeat(channels, 1), inputs=inputs)
     return run(filter, model, data, key=key, state=state, save=save, throw=throw)
 

@@ -8,9 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import as_float, cast, common_dtype
+from .._arrays import as_columns, cast, common_dtype
 from .._checks import Verdict, is_traced, is_vetted, not_finite, raise_first
-from .._data.records import AbstractRecord, Increments, check_shapes, observations, start_of
+from .._data.records import (
+    AbstractRecord,
+    Increments,
+    check_shapes,
+    input_count,
+    observations,
+    start_of,
+)
 from .._data.timeline import known_evenness
 from .._filters.base import AbstractFilter
 from .._models.base import AbstractModel, dimension, is_noiseless, with_compact_covariances
@@ -85,7 +92,7 @@ def check_job(job: Job, plan: Plan) -> None:
     """Refuses shapes that do not fit each other."""
     filter, model, data = job
     check_shapes(data)
-    channels = model.channels(None if data.inputs is None else data.inputs.shape[1])
+    channels = model.channels(input_count(data))
     name, values = observations(data)
     if values.shape[1] != channels:
         raise ValueError(
@@ -103,7 +110,7 @@ def first_state(job: Job, plan: Plan, key: Any, particles: Any, state: State | N
     )
     if state is None:
         if particles is not None:
-            particles = as_float("particles", particles, lambda s: (*s, 1) if len(s) == 1 else s)
+            particles = as_columns("particles", particles)
             if not is_traced(particles):
                 raise_first([not_finite("particles", jax.device_get(particles))])
         return _start(job, key, stream, particles, plan._replace(even=None, noiseless=False))

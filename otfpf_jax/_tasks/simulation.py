@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import cast, common_dtype
 from .._checks import Verdict, failure, is_vetted
-from .._data.records import AbstractRecord, Increments, Samples, dated, start_of
+from .._data.records import AbstractRecord, Increments, Samples, dated, input_count, start_of
 from .._data.timeline import Steps
 from .._filters.base import required
 from .._filters.noise import RandomNoise
@@ -55,7 +55,7 @@ def simulate(
     if kind not in (Samples, Increments):
         raise TypeError(f"`kind` must be the class Samples or Increments, but is {kind!r}.")
     times = dated(ts, None)
-    blank = Samples(times, np.zeros((*times[0].value.shape[:1], 1), np.float32), inputs=inputs)
+    blank = Samples(times, np.zeros((*times.clock.value.shape[:1], 1), np.float32), inputs=inputs)
     plan = plan_for(model, blank)._replace(continuous=kind is Increments)
     facts = Facts(plan, (is_vetted(model), is_vetted(blank)))
     key, stepping = as_key(required(key, "simulate")), Stepping(solver, dt, stepsize_controller)
@@ -68,7 +68,7 @@ def simulate(
 def _simulate(
     model: AbstractModel, blank: AbstractRecord, key: PRNGKeyArray, facts: Facts, stepping: Stepping
 ) -> tuple[tuple[Array, Array], Verdict]:
-    m, d = model.channels(None if blank.inputs is None else blank.inputs.shape[1]), dimension(model)
+    m, d = model.channels(input_count(blank)), dimension(model)
     verdict, dtype = facts.verdict((model, blank)), common_dtype(model)
     model = cast(model, dtype)
     steps = Steps.of(
