@@ -22,7 +22,7 @@ from .._linalg.loops import while_loop
 from .._models.intervals import Interval
 from .solvers import Stepping
 
-_MAX_STEPS, _MAX_DIFFERENTIATED_STEPS = 100_000, 4096
+_MAX_STEPS = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,11 +82,11 @@ def integrate(
     def unfinished(now: _Progress) -> Array:
         return (now.position < 1) & (now.attempts < _MAX_STEPS) & ~now.broken
 
-    end = while_loop(unfinished, walk.advance, walk.begin(y, extra), _MAX_DIFFERENTIATED_STEPS)
+    end = while_loop(unfinished, walk.advance, walk.begin(y, extra))
     stalled = failure(
         (end.position < 1) & _is_finite(end.y),
         f"the solver did not reach this time; it may take {_MAX_STEPS} steps between two data "
-        f"times, or {_MAX_DIFFERENTIATED_STEPS} under differentiation. For a stiff drift try "
+        "times. For a stiff drift try "
         "`solver=diffrax.Kvaerno5()`. For a long gap, add rows of NaN within it. An implicit "
         "solver with fixed steps may need a smaller `dt`.",
     )

@@ -51,7 +51,7 @@ def exponentiate(
         lambda state: state[0] < jnp.minimum(doublings, _MAX_DOUBLINGS),
         lambda state: (state[0] + 1, *jax.vmap(_double)(*state[1:])),
         start,
-        _MAX_DOUBLINGS,
+
     )
     return flow, noise
 

@@ -25,7 +25,7 @@ Pair = tuple[Float[Array, "n n"], Float[Array, "n n"]]
 _CUT = (3 - 5**0.5) / 2
 _PIECES = np.array([[0, 1], [0, _CUT], [_CUT, 1]])
 _WEIGHTS = np.array([[3, 4, -1], [-1, 4, 3]]) / 12
-_MAX_STEPS, _MAX_DIFFERENTIATED_STEPS = 100_000, 1024
+_MAX_STEPS = 100_000
 
 
 def exponentiate_varying(system: Callable[[Array], Pair], start: Array, span: Array) -> Pair:
@@ -72,7 +72,7 @@ def exponentiate_varying(system: Callable[[Array], Pair], start: Array, span: Ar
 
     unit = identity(jax.eval_shape(system, start)[0].shape[0], span)
     begin = (jnp.asarray(0), jnp.zeros_like(span), jnp.ones_like(span), (unit, 0 * unit))
-    _, done, _, (flow, noise) = while_loop(unfinished, advance, begin, _MAX_DIFFERENTIATED_STEPS)
+    _, done, _, (flow, noise) = while_loop(unfinished, advance, begin)
     return jnp.where(done < 1, jnp.nan, flow), noise
 
 

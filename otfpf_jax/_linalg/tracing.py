@@ -1,0 +1,72 @@
+"""Looking inside a function: which arrays it closes over, and whether it reads an argument."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.interpreters import partial_eval
+from jaxtyping import Array, PyTree
+
+from .kernels import scatter
+
+
+def opened(function: Callable, *example: PyTree) -> tuple[Callable, list]:
+    """`function` with the arrays that it closes over as a first argument, and those arrays."""
+    program, result = jax.make_jaxpr(function, return_shape=True)(*example)
+    equations, structure = program.jaxpr, jax.tree.structure(result)
+
+    def pure(captured: list, *arguments: PyTree) -> PyTree:
+        flat = jax.core.eval_jaxpr(equations, captured, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, flat)
+
+    return pure, list(program.consts)
+
+
+def reads(function: Callable[[Array], PyTree], example: Any) -> bool:
+    """Whether the result of `function` can depend on its one argument."""
+    equations = jax.make_jaxpr(function)(example).jaxpr
+    return partial_eval.dce_jaxpr(equations, [True] * len(equations.outvars))[1][-1]
+
+
+def with_sensitivity(function: Callable[..., Array], *example: PyTree) -> Callable[..., Array]:
+    """A function's flat values, followed by their derivative in a fixed mix of its parameters.
+
+    A term whose amplitude is zero leaves no trace in the values, but it shows in the derivative.
+    The parameters are all the traced numbers that `function` closes over. Nothing here is
+    differentiated in turn.
+    """
+    pure, captured = opened(function, *example)
+    # The factor keeps two parameters of one shape from cancelling each other.
+    mix = [
+        scatter(x) * (k + 2) ** -0.5 if _is_traced_number(x) else None
+        for k, x in enumerate(captured)
+    ]
+
+    def both(*arguments: PyTree) -> Array:
+        def values(arrays: list) -> Array:
+            return pure(arrays, *jax.lax.stop_gradient(arguments)).ravel()
+
+        return jnp.concatenate(jvp_of_some(values, jax.lax.stop_gradient(captured), mix))
+
+    return both
+
+
+def jvp_of_some(function: Callable, arguments: Sequence, tangents: Sequence) -> tuple[Any, Any]:
+    """`jax.jvp` for a function of one list, in the entries whose tangent is not `None`."""
+    places = [k for k, tangent in enumerate(tangents) if tangent is not None]
+    return jax.jvp(
+        lambda *chosen: function(replaced(arguments, places, chosen)),
+        [arguments[k] for k in places],
+        [tangents[k] for k in places],
+    )
+
+
+def replaced(items: Sequence, places: Sequence[int], new: Sequence) -> list:
+    """The items, with new ones at some places."""
+    changes = dict(zip(places, new, strict=True))
+    return [changes.get(k, item) for k, item in enumerate(items)]
+
+
+def _is_traced_number(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
