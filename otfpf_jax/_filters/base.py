@@ -83,6 +83,10 @@ class AbstractFilter(eqx.Module):
     ) -> tuple[AbstractBelief, Report]:
         """The belief at the end of the interval. An idle interval must change nothing."""
 
+    def resumed(self, model: AbstractModel, belief: AbstractBelief) -> AbstractBelief:
+        """A belief of the right layout, which another filter or release made, ready for `step`."""
+        return belief
+
     def predraw(self, model: AbstractModel, plan: Plan, channels: int, keys: Keys) -> Keys:
         """Makes draws ahead of their step. Many steps' draws are much faster made together."""
         return keys

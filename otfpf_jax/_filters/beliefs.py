@@ -141,10 +141,14 @@ class Moments(AbstractBelief):
 
 
 class Ensemble(AbstractBelief):
-    """Particles, with normalised `log_weights` if they are not equally likely."""
+    """Particles, with normalised `log_weights` if they are not equally likely.
+
+    `reference` is the bell shape that noise by transport draws them towards, where it does.
+    """
 
     particles: Float[Array, "n d"]
     log_weights: Float[Array, " n"] | None = None
+    reference: Float[Array, "n d"] | None = None
 
     @property
     def weights(self) -> Float[Array, " n"] | None:
@@ -198,9 +202,8 @@ class Ensemble(AbstractBelief):
 
     def rotated(self, key: PRNGKeyArray) -> Self:
         root = self.root()
-        return type(self)(
-            Frame(self.mean, random_basis(key, len(self.particles), root), root).points
-        )
+        frame = Frame(self.mean, random_basis(key, len(self.particles), root), root)
+        return type(self)(frame.points, None, None if self.reference is None else frame.basis)
 
     def footprint(self) -> int:
         return self.particles.size

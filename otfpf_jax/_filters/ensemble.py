@@ -24,6 +24,7 @@ from .beliefs import AbstractBelief, Ensemble, Layout
 from .noise import RandomNoise
 from .propagation import Noise, has_cheap_transition, outputs_of, propagate
 from .regression import regress, whitened
+from .shape import reference_for
 from .solvers import Stepping
 
 
@@ -95,11 +96,26 @@ class AbstractEnsembleFilter(AbstractFilter):
     def init(
         self, model: AbstractModel, key: Key, particles: Float[Array, "n d"] | None
     ) -> AbstractBelief:
+        reference = None
         if particles is None:
             draws = self._draws(model, key)
-            particles = draw(model.prior, whiten_draws(draws).basis if self._matched else draws)
+            if self._matched or self._smooths_shape(model):
+                reference = whiten_draws(draws).basis
+            particles = draw(model.prior, reference if self._matched else draws)
         even = jnp.full(self.n, -jnp.log(self.n), particles.dtype)
-        return Ensemble(particles, even if self._weighted else None)
+        return self.resumed(model, Ensemble(particles, even if self._weighted else None, reference))
+
+    def resumed(self, model: AbstractModel, belief: Any) -> AbstractBelief:
+        if not isinstance(belief, Ensemble):
+            return belief
+        if not self._smooths_shape(model):
+            return dataclasses.replace(belief, reference=None)
+        if belief.reference is None:
+            return dataclasses.replace(belief, reference=reference_for(belief.particles))
+        return belief
+
+    def _smooths_shape(self, model: AbstractModel) -> bool:
+        return False
 
     def predraw(self, model: AbstractModel, plan: Plan, channels: int, keys: Keys) -> Keys:
         random = isinstance(self._noise(), RandomNoise)
@@ -137,9 +153,9 @@ class AbstractEnsembleFilter(AbstractFilter):
         origin = whitened(before, belief.particles) if interval.plan.linked else None
         noise = self._noise()
         cloud, faults = propagate(
-            model, belief.particles, origin, interval, self._stepping, noise, keys.forecast
+            model, belief, origin, interval, self._stepping, noise, keys.forecast
         )
-        forecast, blurred = Ensemble(cloud.particles, belief.log_weights), interval
+        forecast, blurred = Ensemble(cloud.particles, belief.log_weights, cloud.reference), interval
         if interval.plan.continuous and cloud.hidden is not None:
             blurred = dataclasses.replace(
                 interval, noise=interval.noise.plus(self._blur(cloud.hidden, interval))
@@ -159,6 +175,7 @@ class AbstractEnsembleFilter(AbstractFilter):
         keys: Keys,
     ) -> tuple[Ensemble, Report]:
         posterior, report = self._update(model, forecast, outputs, interval, keys.update)
+        posterior = dataclasses.replace(posterior, reference=forecast.reference)
         return select(interval.observed.any(), self._mixed(posterior, keys), forecast), report
 
     def _mixed(self, belief: Any, keys: Keys) -> Any:

@@ -1,6 +1,6 @@
 """Two ways to give an ensemble its process noise: by random draws, or by transport."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +10,8 @@ from jaxtyping import Array, Float
 
 from .._linalg.factored import Factored
 from .._linalg.frames import Frame, orthonormalise
-from .._linalg.kernels import diagonal, gram, identity, left_inverse, matmul
+from .._linalg.kernels import diagonal, epsilon, gram, left_inverse, matmul
+from .._linalg.rules import attach
 from .._models import covariance
 from .._models.base import AbstractModel, Input, Time
 from .._models.nonlinear import NonlinearModel
@@ -18,6 +19,7 @@ from .._models.transition import Transition
 from .base import Key, normal
 from .beliefs import Ensemble
 from .gains import DiffusionMapGain
+from .shape import widen_and_smooth
 
 
 class Cloud(NamedTuple):
@@ -27,11 +29,13 @@ class Cloud(NamedTuple):
     increments, then the whitened starting point if the run is smoothed. Transport keeps the
     particles perfectly correlated in time, so it shrinks the riders until their covariance with
     the particles is right. `hidden` is the covariance that they lose, or its diagonal.
+    `reference` is the ensemble's.
     """
 
     particles: Float[Array, "n d"]
     riders: Float[Array, "n q"]
     hidden: Array | None
+    reference: Float[Array, "n d"] | None
 
 
 class RandomNoise(eqx.Module):
@@ -43,23 +47,29 @@ class RandomNoise(eqx.Module):
         noise = matmul(draws, transition.root.T)
         m = noise.shape[1] - cloud.particles.shape[1]
         riders = cloud.riders + jnp.pad(noise[:, :m], ((0, 0), (0, cloud.riders.shape[1] - m)))
-        return Cloud(cloud.particles + noise[:, m:], riders, None)
+        moved = jnp.hstack([riders[:, :m], cloud.particles + noise[:, m:]])
+        moved = _with_unreached_noise(moved, transition.noise.matrix, gram(transition.root))
+        riders = jnp.hstack([moved[:, :m], riders[:, m:]])
+        return cloud._replace(particles=moved[:, m:], riders=riders)
 
     def kick(
         self, cloud: Cloud, model: AbstractModel, t: Time, u: Input, duration: Array, key: Key
     ) -> Cloud:
         """Adds the noise of some duration at one instant."""
 
-        def noise(x: Array, draws: Array) -> Array:
-            return covariance.colour(covariance.root(duration * model.diffusion(t, x, u)), draws)
+        def noise(x: Array, draws: Array) -> tuple[Array, Array, Array]:
+            cov = duration * model.diffusion(t, x, u)
+            root = covariance.root(cov)
+            return covariance.colour(root, draws), cov, gram(root) if cov.ndim == 2 else root**2
 
         particles = cloud.particles
         draws = _white(key, len(particles), particles[0])
         if depends_on_state(model):
-            return cloud._replace(
-                particles=particles + jax.vmap(noise)(particles, draws[:, None])[:, 0]
-            )
-        return cloud._replace(particles=particles + noise(particles[0], draws))
+            added, *covs = jax.vmap(noise)(particles, draws[:, None])
+            added, covs = added[:, 0], [cov.mean(0) for cov in covs]
+        else:
+            added, *covs = noise(particles[0], draws)
+        return cloud._replace(particles=_with_unreached_noise(particles + added, *covs))
 
     def rate(self, particles: Array, cov: Array) -> float:
         """Draws are exact at any size, so they ask for no short cells."""
@@ -127,6 +137,29 @@ def _white(key: Key, n: int, like: Float[Array, " k"]) -> Float[Array, "n k"]:
     return normal(key, (n, len(like)), like.dtype, "draw the process noise")
 
 
+def _with_unreached_noise(particles: Array, cov: Array, drawn: Array) -> Array:
+    """The particles, with the derivative in a variance of zero, which draws cannot carry.
+
+    `drawn` equals `cov`, but is differentiated through its factor. What that leaves out of a change
+    in `cov` is added by transport. On a Gaussian ensemble that is exact as N grows.
+    """
+    n, d = particles.shape
+    if n <= d:
+        return particles
+    return attach(_unreached_change, [particles], [particles, cov - drawn], sparse=True)[0]
+
+
+def _unreached_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
+    moved, unreached = changes
+    if unreached is None:
+        return [moved]
+    ensemble = Ensemble(values[0])
+    inverse = left_inverse(ensemble.root(), epsilon(unreached) ** 0.25)
+    pull = matmul(ensemble.particles - ensemble.mean, gram(inverse.T))
+    spread = 0.5 * covariance.colour(unreached, pull)
+    return [spread if moved is None else moved + spread]
+
+
 def _widen(
     cloud: Cloud,
     cov: Array,
@@ -139,26 +172,34 @@ def _widen(
     `shared` holds the covariance of the riders' noise with the state's, and with itself.
     """
     n, d = cloud.particles.shape
-    before = Frame.of_points(cloud.particles)
-    if n > d:
-        span, spread = identity(d, cov), before.factor
-        factor = (Factored.of_factor(spread) + covariance.factored(cov, d)).cholesky()
-        inverse, remainder = left_inverse(factor), 0.0
+    remainder = 0.0
+    if cloud.reference is not None:
+        noise = covariance.factored(cov, d)
+        after, reference = widen_and_smooth(cloud.particles, cloud.reference, noise)
+        inverse, cloud = left_inverse(after.factor), cloud._replace(reference=reference)
     else:
-        span, spread, factor, inverse, remainder = _widen_span(before, cov, key)
-    after = (before if shaped is None else Frame.of_points(shaped)).moved_to(before.mean, factor)
+        before = Frame.of_points(cloud.particles)
+        if n > d:
+            factor = (Factored.of_factor(before.factor) + covariance.factored(cov, d)).cholesky()
+            inverse = left_inverse(factor)
+        else:
+            span, factor, inverse, remainder = _widen_span(before, cov, key)
+        start = before if shaped is None else Frame.of_points(shaped)
+        after = start.moved_to(before.mean, factor)
     if cloud.hidden is None:
         return cloud._replace(particles=after.points + remainder)
 
-    old = matmul(cloud.riders.T - cloud.riders.mean(0)[:, None], before.basis) / n
-    cross = matmul(old, spread.T) + (0 if shared is None else matmul(shared[0], span))
-    new = matmul(cross, inverse.T)
-    riders = cloud.riders + matmul(after.basis, new.T) - matmul(before.basis, old.T)
+    centred = cloud.riders.T - cloud.riders.mean(0)[:, None]
+    cross = matmul(centred, cloud.particles - after.mean) / n
+    cross += 0 if shared is None else shared[0]
+    old = matmul(centred, after.basis) / n
+    new = matmul(cross if n > d else matmul(cross, span), inverse.T)
+    riders = cloud.riders + matmul(after.basis, (new - old).T)
     if cloud.hidden.ndim == 1:
         lost = (old**2 - new**2).sum(1) + (0 if shared is None else diagonal(shared[1]))
     else:
         lost = gram(old) - gram(new) + (0 if shared is None else shared[1])
-    return Cloud(after.points + remainder, riders, cloud.hidden + lost)
+    return Cloud(after.points + remainder, riders, cloud.hidden + lost, cloud.reference)
 
 
 def _widen_span(before: Frame, cov: Array, key: Key) -> tuple:
@@ -181,4 +222,4 @@ def _widen_span(before: Frame, cov: Array, key: Key) -> tuple:
     remainder = noise - matmul(along, span.T) - explained
     # Centred, the draws leave the mean exact; rescaled, they still add the right covariance.
     remainder = Ensemble(remainder).anomalies(remainder) * (n / (n - 1) ** 0.5)
-    return span, upper.T, matmul(span, grown) + tilt.T, inverse, remainder
+    return span, matmul(span, grown) + tilt.T, inverse, remainder

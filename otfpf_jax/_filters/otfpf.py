@@ -5,8 +5,9 @@ from typing import Any
 from jaxtyping import Array
 
 from .._linalg.frames import Frame
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, dimension
 from .._models.intervals import Interval
+from .._models.nonlinear import NonlinearModel
 from .base import Key, Report
 from .beliefs import Ensemble, Moments
 from .deterministic import AbstractDeterministicFilter
@@ -67,6 +68,10 @@ class OTFPF(AbstractDeterministicFilter):
     def _route(self, model: AbstractModel) -> Route:
         # The score changes along the way, so its noise cannot be added all at once.
         return Route.FLOW if isinstance(self.gain, DiffusionMapGain) else super()._route(model)
+
+    def _smooths_shape(self, model: AbstractModel) -> bool:
+        scored = isinstance(self.gain, DiffusionMapGain)
+        return isinstance(model, NonlinearModel) and self.n > dimension(model) and not scored
 
     def _noise(self) -> TransportNoise:
         return TransportNoise(self.gain if isinstance(self.gain, DiffusionMapGain) else None)

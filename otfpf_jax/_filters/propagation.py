@@ -16,6 +16,7 @@ from .._models.base import AbstractModel, Time, dimension
 from .._models.intervals import NODES, WEIGHTS, Interval
 from .._models.linear import LinearModel
 from .base import Key
+from .beliefs import Ensemble
 from .integration import Problem, equal_cell, integrate
 from .noise import Cloud, RandomNoise, TransportNoise, depends_on_state
 from .solvers import Stepping
@@ -36,7 +37,7 @@ def has_cheap_transition(model: AbstractModel, stepping: Stepping, n: int) -> bo
 
 def propagate(
     model: AbstractModel,
-    particles: Float[Array, "n d"],
+    ensemble: Ensemble,
     origin: Float[Array, "n r"] | None,
     interval: Interval,
     stepping: Stepping,
@@ -44,16 +45,16 @@ def propagate(
     key: Key,
 ) -> tuple[Cloud, list[Fault]]:
     """The particles at the end of the interval, with `origin` as the last of their riders."""
-    m = len(interval.y) * interval.plan.continuous
+    particles, m = ensemble.particles, len(interval.y) * interval.plan.continuous
     riders = jnp.pad(particles[:, :0] if origin is None else origin, ((0, 0), (m, 0)))
     q, hidden = riders.shape[1], None
     if q and isinstance(noise, TransportNoise) and not interval.plan.noiseless:
         hidden = jnp.zeros((q,) if m > _LARGE else (q, q), particles.dtype)
-    cloud = Cloud(particles, riders, hidden)
+    cloud = Cloud(particles, riders, hidden, ensemble.reference)
     if interval.transition is None:
         return _Flow(model, interval, stepping, noise, key, m).carry(cloud)
     moved = matmul(particles, interval.transition.flow.T) + interval.transition.shift(interval.held)
-    cloud = Cloud(moved[:, m:], jnp.hstack([moved[:, :m], riders[:, m:]]), hidden)
+    cloud = cloud._replace(particles=moved[:, m:], riders=jnp.hstack([moved[:, :m], riders[:, m:]]))
     if not interval.plan.noiseless:
         cloud = noise.over_transition(cloud, interval.transition, key)
     return cloud, []
@@ -101,7 +102,7 @@ class _Flow:
             )
         y = (cloud.particles, cloud.riders[:, :m]) if m else (cloud.particles,)
         y, extra, stalled = integrate(
-            stepping, problem, self.interval, y, (cloud.riders[:, m:], cloud.hidden)
+            stepping, problem, self.interval, y, (cloud.riders[:, m:], *cloud[2:])
         )
         return _as_cloud(y, extra), [stalled]
 
@@ -119,7 +120,7 @@ class _Flow:
 
         cloud = lax.cond(share > 0, kick, lambda cloud: cloud, _as_cloud(y, extra))
         m = self.integrals
-        return (cloud.particles, cloud.riders[:, :m])[: len(y)], (cloud.riders[:, m:], cloud.hidden)
+        return (cloud.particles, cloud.riders[:, :m])[: len(y)], (cloud.riders[:, m:], *cloud[2:])
 
     def _cell(self, t: Time, y: tuple, extra: Any) -> Array:
         if self.stepping.dt is not None:
@@ -185,7 +186,7 @@ class _Flow:
 
 
 def _as_cloud(y: tuple, extra: tuple) -> Cloud:
-    return Cloud(y[0], jnp.hstack([*y[1:], extra[0]]), extra[1])
+    return Cloud(y[0], jnp.hstack([*y[1:], extra[0]]), *extra[1:])
 
 
 def _error_scale(before: tuple, after: tuple) -> tuple:

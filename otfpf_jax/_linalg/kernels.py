@@ -143,6 +143,18 @@ def triangularise(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
     return lax.cond(unvmap_any(null_pivots(lower).any()), gram_schmidt, lambda x: x, lower)
 
 
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The factor of a matrix that is safely positive definite, with JAX's own derivatives."""
+    if len(matrix) > UNROLLED:
+        return jnp.linalg.cholesky(matrix)
+    columns = []
+    for j in range(len(matrix)):
+        column = matrix[:, 0] * lax.rsqrt(matrix[0, 0])
+        matrix = matrix[1:, 1:] - column[1:, None] * column[1:]
+        columns.append(jnp.pad(column, (j, 0)))
+    return jnp.stack(columns, 1)
+
+
 def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower-triangular matrix."""
     n = len(lower)

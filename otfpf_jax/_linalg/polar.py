@@ -30,9 +30,9 @@ def polar(m: Float[Array, "d d"], symmetric: Bool[Array, ""] | None = None) -> F
     return attach(_polar_change, [u], [m])[0]
 
 
-def renormalise(u: Float[Array, "d d"]) -> Float[Array, "d d"]:
+def renormalise(u: Float[Array, "n d"]) -> Float[Array, "n d"]:
     """One Newton step back to orthogonality, so that rounding does not build up in a product."""
-    return matmul(u, 1.5 * identity(len(u), u) - 0.5 * matmul(u.T, u))
+    return matmul(u, 1.5 * identity(u.shape[1], u) - 0.5 * matmul(u.T, u))
 
 
 def _polar_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:

@@ -123,6 +123,7 @@ def first_state(job: Job, plan: Plan, key: Any, particles: Any, state: State | N
             "`state` and `data` must count time alike, but differ in `time_unit`, in `origin` or "
             "in having a time zone."
         )
+    state = _resumed(job.filter, job.model, state)
     return state if stream is None else dataclasses.replace(state, _stream=stream)
 
 
@@ -144,6 +145,12 @@ def check_state(job: Job, state: State) -> None:
         raise ValueError(
             f"Each row of `inputs` must be like the last run's, {held}, but is {given}."
         )
+
+
+def _resumed(filter: AbstractFilter, model: AbstractModel, state: State) -> State:
+    if jnp.ndim(state.ok) or state._belief.layout() != filter.layout(model):
+        return state  # `check_state` says what is wrong with it.
+    return dataclasses.replace(state, _belief=filter.resumed(model, state._belief))
 
 
 @jax.jit

@@ -13,6 +13,7 @@ from .._checks import Verdict, failure, is_vetted
 from .._data.records import AbstractRecord, Increments, Samples, dated, input_count, start_of
 from .._data.timeline import Steps
 from .._filters.base import required
+from .._filters.beliefs import Ensemble
 from .._filters.noise import RandomNoise
 from .._filters.propagation import has_cheap_transition, outputs_of, propagate
 from .._filters.solvers import Stepping
@@ -90,7 +91,7 @@ def _simulate(
 
     def step(x: Array, interval: Interval, extras: tuple[Array, Array]) -> tuple:
         faults = list(model.faults_at(interval.end, x[0], interval.held))
-        cloud, stalled = propagate(model, x, None, interval, stepping, RandomNoise(), extras[0])
+        cloud, stalled = propagate(model, Ensemble(x), None, interval, stepping, RandomNoise(), extras[0])
         noise = covariance.colour(interval.noise.root(interval.observed), extras[1])
         y = (outputs_of(model, cloud, interval) + noise)[0]
         finite = jnp.isfinite(cloud.particles).all() & jnp.isfinite(y).all()

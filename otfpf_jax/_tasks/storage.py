@@ -20,7 +20,7 @@ from .._linalg.factored import Factored
 from .setup import check_types
 from .state import State, Stream
 
-_FORMAT, _VERSION = "otfpf_jax state", 1
+_FORMAT, _VERSION = "otfpf_jax state", 2
 _AXES = {
     "time": "",
     "time_residue": "2",
@@ -35,7 +35,11 @@ _AXES = {
     "rotation": "dd",
     "particles": "nd",
     "log_weights": "n",
+    "reference": "nd",
+    "rounding": "d",
 }
+# A file without these is marked as version 1, so that every release reads it.
+_SINCE_VERSION_2 = {"reference", "rounding"}
 
 
 def save_state(path: str | os.PathLike, state: State) -> None:
@@ -53,10 +57,11 @@ def save_state(path: str | os.PathLike, state: State) -> None:
         arrays |= {"basis": belief.basis, "rotation": belief.rotation}
     else:
         arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
+        arrays |= {"reference": belief.reference}
     present: dict[str, Any] = {name: x for name, x in arrays.items() if x is not None}
     header = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": _VERSION if _SINCE_VERSION_2 & set(present) else 1,
         "arrays": list(present),
         "key_impl": state._stream and state._stream.impl,
         "calendar": state._calendar and dataclasses.asdict(state._calendar),
@@ -117,7 +122,7 @@ def _read_arrays(archive: Any, names: list[str]) -> dict[str, np.ndarray]:
 def _assemble(header: dict, arrays: dict[str, Any]) -> State:
     belief: AbstractBelief
     if "particles" in arrays:
-        belief = Ensemble(arrays["particles"], arrays.get("log_weights"))
+        belief = Ensemble(arrays["particles"], arrays.get("log_weights"), arrays.get("reference"))
     else:
         cov = Factored(arrays["cov"], arrays["factor"])
         belief = Moments(arrays["mean"], cov, arrays.get("basis"), arrays.get("rotation"))

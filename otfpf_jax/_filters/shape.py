@@ -1,0 +1,70 @@
+"""Noise by transport that smooths the ensemble's shape, as real noise does.
+
+An affine map only stretches an ensemble, so under a nonlinear drift its distortion would build up
+until it is two points. The remedy is a *reference*: white, bell-shaped points, one for each
+particle. The ensemble is an affine image of the reference, plus a distortion. Noise that takes the
+covariance from S to S′ shrinks the distortion by S′⁻¹ S, which is the rate at which it washes out
+skewness. The affine part takes up the rest of S′ by the optimal map.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+from .._linalg.factored import Factored
+from .._linalg.frames import Frame
+from .._linalg.kernels import (
+    cholesky,
+    diagonal,
+    epsilon,
+    gram,
+    identity,
+    left_inverse,
+    matmul,
+    safe_sqrt,
+)
+from .._linalg.polar import polar, renormalise
+
+Points = Float[Array, "n d"]
+
+
+def reference_for(particles: Points) -> Points:
+    """The whitened particles. A coordinate that is plainly not normal gets its normal scores."""
+    white, n = Frame.of_points(particles).basis, len(particles)
+    ranks = jnp.argsort(jnp.argsort(lax.stop_gradient(white), axis=0), axis=0)
+    scores = ndtri((ranks.astype(white.dtype) + 0.625) / (n + 0.25))
+    # Shapiro and Francia's statistic. About one normal sample in a thousand exceeds the bound.
+    misfit = 1 - (scores * white).mean(0) ** 2 / (scores**2).mean(0)
+    return Frame.of_points(jnp.where(misfit > 1.5 * math.log(n) / n, scores, white)).basis
+
+
+def widen_and_smooth(particles: Points, reference: Points, noise: Factored) -> tuple[Frame, Points]:
+    """The ensemble with the noise's covariance added, and the reference turned to lie along it."""
+    n, d = particles.shape
+    # Measured from one of them, equal particles have deviations of exactly zero.
+    offsets = particles - particles[0]
+    deviations, unit = offsets - offsets.mean(0), identity(d, particles)
+    factor = (Factored.of_factor(deviations.T / math.sqrt(n)) + noise).cholesky()
+
+    # From here on the coordinates are those in which S′ is the identity.
+    white = matmul(deviations, left_inverse(factor).T)
+    inherited, affine = gram(white.T) / n, matmul(reference.T, white) / n
+    distortion = white - matmul(reference, affine)
+    kept = matmul(distortion, inherited)
+    slack = 64 * epsilon(particles)
+    affine_factor = cholesky(unit - (1 - slack) * gram(kept.T) / n)
+
+    # Where the ensemble has collapsed, the optimal map is left to rounding or to the distortion.
+    # Leaning towards no turn at all settles it there, and changes nothing on a linear model.
+    thinnest = diagonal(cholesky(lax.stop_gradient(inherited) + d * slack * unit)).min()
+    lean = safe_sqrt(((distortion - kept) ** 2).sum() / n)
+    lean += jnp.where(thinnest**2 < 4 * d * slack, slack**0.5, 0)
+    turn = polar(matmul(affine + lean * unit, matmul(gram(factor.T), affine_factor)))
+
+    reference = renormalise(matmul(reference - reference.mean(0), turn) / math.sqrt(n))
+    reference *= math.sqrt(n)
+    basis = matmul(reference, affine_factor.T) + kept
+    return Frame(particles[0] + offsets.mean(0), basis, factor), reference
