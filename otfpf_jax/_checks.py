@@ -4,8 +4,10 @@ A check is written once, for NumPy and JAX, as a `Fault`. Known values are check
 values are checked inside the compiled program, and the outcome travels out as a `Verdict`.
 """
 
+import contextlib
+import contextvars
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,9 +19,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from ._linalg.promotion import usual_promotion
+
 Tree = TypeVar("Tree")
 
 _vetted: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+_deferring = contextvars.ContextVar("deferring", default=False)
 
 
 class FilterError(RuntimeError):
@@ -71,10 +76,20 @@ def raise_first(faults: Iterable[Fault]) -> None:
 
 def vet(module: Any) -> None:
     """Checks a new module's `faults()` on the host, unless it is traced."""
-    if not is_traced(module):
+    if not is_traced(module) and not _deferring.get():
         with np.errstate(all="ignore"):
             raise_first(jax.tree.map(np.asarray, module).faults())
         _vetted[id(module)] = module
+
+
+@contextlib.contextmanager
+def deferred_checks() -> Iterator[None]:
+    """Leaves the values of modules made inside it to be checked by the run, which heeds `throw`."""
+    token = _deferring.set(True)
+    try:
+        yield
+    finally:
+        _deferring.reset(token)
 
 
 def is_vetted(module: Any) -> bool:
@@ -144,6 +159,7 @@ def _raise_on_host(verdict: Verdict) -> np.ndarray:
 
 
 @jax.jit
+@usual_promotion()
 def _enforce_traced(verdict: Verdict, tree: Tree) -> Tree:
     flag = jax.ShapeDtypeStruct((), bool)
     verdict = lax.stop_gradient(verdict)

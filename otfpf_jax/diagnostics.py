@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ._arrays import as_columns, as_count
 from ._linalg.factored import Factored
 from ._linalg.kernels import left_inverse, matmul
+from ._linalg.promotion import usual_promotion
 from ._tasks.result import Result
 
 __all__ = ["ChiSquared", "autocorrelation", "innovation_test", "nees", "nis", "whiteness_test"]
@@ -37,6 +38,7 @@ def nis(result: Result) -> Float[Array, " T"]:
     return (result.innovations**2).sum(-1)
 
 
+@usual_promotion()
 def nees(result: Result, states: Any) -> Float[Array, " T"]:
     """The normalised estimation error squared, shape (T,), from true `states` of shape (T, d).
 
@@ -53,6 +55,7 @@ def nees(result: Result, states: Any) -> Float[Array, " T"]:
     return jnp.vectorize(_mahalanobis, signature="(d),(d,d)->()")(states - result.mean, result.cov)
 
 
+@usual_promotion()
 def innovation_test(result: Result) -> ChiSquared:
     """Tests, on both sides, whether the innovations have the size that the filter predicted."""
     statistic, dof = nis(result).sum(-1), result.observed.sum((-2, -1))
@@ -61,6 +64,7 @@ def innovation_test(result: Result) -> ChiSquared:
     )
 
 
+@usual_promotion()
 def autocorrelation(result: Result, lags: int = 10) -> Float[Array, "lags m"]:
     """Each channel's autocorrelation of innovations at lags 1 to `lags`, shape (lags, m).
 
@@ -81,6 +85,7 @@ def autocorrelation(result: Result, lags: int = 10) -> Float[Array, "lags m"]:
     return jnp.stack(products, -2) / (centred**2).sum(-2, keepdims=True)
 
 
+@usual_promotion()
 def whiteness_test(result: Result, lags: int = 10) -> ChiSquared:
     """The Ljung–Box test that innovations are uncorrelated in time. Each field has shape (m,).
 
@@ -93,5 +98,6 @@ def whiteness_test(result: Result, lags: int = 10) -> ChiSquared:
 
 
 @jax.jit
+@usual_promotion()
 def _mahalanobis(error: Float[Array, " d"], cov: Float[Array, "d d"]) -> Float[Array, ""]:
     return (matmul(left_inverse(Factored.of_matrix(cov).cholesky()), error) ** 2).sum()

@@ -14,6 +14,7 @@ from .._linalg.factored import Factored
 from .._models.base import AbstractModel
 from .._models.intervals import Interval, Plan
 from .beliefs import AbstractBelief, Layout
+from .zero_variances import Blind
 
 Key = PRNGKeyArray | None
 
@@ -82,6 +83,10 @@ class AbstractFilter(eqx.Module):
         self, model: AbstractModel, belief: AbstractBelief, interval: Interval, keys: Keys
     ) -> tuple[AbstractBelief, Report]:
         """The belief at the end of the interval. An idle interval must change nothing."""
+
+    def blind(self, model: AbstractModel, plan: Plan) -> Blind:
+        """Where derivatives in a variance of zero are lost. Smoothing whitens the states."""
+        return Blind(prior=plan.linked, R=plan.linked)
 
     def resumed(self, model: AbstractModel, belief: AbstractBelief) -> AbstractBelief:
         """A belief of the right layout, which another filter or release made, ready for `step`."""

@@ -63,6 +63,10 @@ class AbstractBelief(eqx.Module):
     def footprint(self) -> int:
         """Roughly how many numbers change in a step."""
 
+    def compensated(self) -> Self:
+        """With room for the mean's rounding errors, if it is kept apart and in single precision."""
+        return self
+
     def with_cache(self, channels: int | None) -> Self:
         """With room for what steps on so many channels may reuse, or with none."""
         return self
@@ -80,6 +84,7 @@ class Moments(AbstractBelief):
     """A mean and a covariance L Lᵀ. Its particles, if any, are `mean + basis rotation Lᵀ`.
 
     The basis is white and stays fixed, so a step costs the same whatever the number of particles.
+    In single precision `residue` holds what rounding took from the mean.
     """
 
     mean: Float[Array, " d"]
@@ -87,6 +92,7 @@ class Moments(AbstractBelief):
     basis: Float[Array, "n d"] | None = None
     rotation: Float[Array, "d d"] | None = None
     cache: Cache | None = None
+    residue: Float[Array, " d"] | None = None
 
     @staticmethod
     def of(gaussian: Gaussian) -> "Moments":
@@ -130,6 +136,11 @@ class Moments(AbstractBelief):
 
     def footprint(self) -> int:
         return 2 * self.cov.size
+
+    def compensated(self) -> Self:
+        if self.residue is not None or self.mean.dtype != jnp.float32:
+            return self
+        return dataclasses.replace(self, residue=jnp.zeros_like(self.mean))
 
     def with_cache(self, channels: int | None) -> Self:
         if channels is None:

@@ -21,11 +21,13 @@ from .._models.intervals import Interval, Plan
 from .analysis import is_wide
 from .base import AbstractFilter, Key, Keys, Report, required
 from .beliefs import AbstractBelief, Ensemble, Layout
+from .culprits import output_culprits
 from .noise import RandomNoise
 from .propagation import Noise, has_cheap_transition, outputs_of, propagate
 from .regression import regress, whitened
 from .shape import reference_for
 from .solvers import Stepping
+from .zero_variances import Blind
 
 
 class Route(enum.Enum):
@@ -84,6 +86,17 @@ class AbstractEnsembleFilter(AbstractFilter):
     def check(self, model: AbstractModel, plan: Plan, channels: int) -> None:
         if self._matched:
             self._require_full_rank(model, '`init="matched"`', '`init="iid"`')
+
+    def blind(self, model: AbstractModel, plan: Plan) -> Blind:
+        route = self._route(model)
+        if route is Route.MOMENTS:
+            return Blind(prior=plan.linked or not self._matched, R=plan.linked)
+        transported = self._smooths_shape(model)
+        gaussian = route is Route.TRANSITION and self._gaussian_update()
+        return Blind(True, self.n <= dimension(model) or not (transported or gaussian), True)
+
+    def _gaussian_update(self) -> bool:
+        return False
 
     def uses_transitions(self, model: AbstractModel) -> bool:
         return self._route(model) is not Route.FLOW
@@ -160,9 +173,10 @@ class AbstractEnsembleFilter(AbstractFilter):
             blurred = dataclasses.replace(
                 interval, noise=interval.noise.plus(self._blur(cloud.hidden, interval))
             )
-        posterior, report = self._assimilate(
-            model, forecast, outputs_of(model, cloud, interval), blurred, keys
-        )
+        outputs = outputs_of(model, cloud, interval)
+        posterior, report = self._assimilate(model, forecast, outputs, blurred, keys)
+        failed = ~jnp.isfinite(report.log_likelihood + posterior.mean.sum())
+        faults += output_culprits(model, interval, cloud.particles, outputs, failed)
         link = regress(forecast, cloud, posterior, interval) if interval.plan.linked else None
         return posterior, report._replace(faults=[*faults, *report.faults], link=link)
 

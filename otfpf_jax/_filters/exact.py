@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from .._checks import Fault, failure
 from .._linalg.conditioning import Split, differentiable, rounding_floor, split
 from .._linalg.factored import Factored
-from .._linalg.kernels import diagonal, identity, matmul, row_norms
+from .._linalg.kernels import diagonal, gram, identity, matmul, row_norms
 from .._linalg.polar import polar, renormalise
 from .._models.base import dimension
 from .._models.intervals import Interval
@@ -63,8 +63,10 @@ class ExactStep(diffrax.AbstractSolver):
         made_jump: Any,
     ) -> tuple:
         model, interval = args
-        mean, cov, report, cache, settled = _step_moments(model, interval, y0, solver_state)
-        y1 = dataclasses.replace(y0, mean=mean, factored=cov, cache=cache)
+        (mean, residue), cov, report, cache, settled = _step_moments(
+            model, interval, y0, solver_state
+        )
+        y1 = dataclasses.replace(y0, mean=mean, factored=cov, cache=cache, residue=residue)
         if y0.rotation is not None:
             turned = matmul(y0.rotation, self.turn(model, interval, y0, y1, settled))
             y1 = dataclasses.replace(y1, rotation=renormalise(turned))
@@ -104,17 +106,22 @@ def _step_moments(
     values, cache, settled = _update_values(*lax.stop_gradient((model, interval, prior, cache)))
     update = differentiable(values, _joint(model, interval, prior).matrix)
 
-    expected, predicted = _predict(model, interval, belief.mean)
-    residual = jnp.where(interval.observed, interval.y - expected, 0)
+    (expected, more_expected), (predicted, more) = _predict(model, interval, belief)
+    residual = jnp.where(interval.observed, (interval.y - expected) - more_expected, 0)
     shift, innovations = matmul(update.gain, residual), update.standardise(residual)
     link = None
     if interval.plan.linked:
         lower = Factored(update.cov, update.lower).lower()
-        link = Link(shift[d:], lower[d:, :d], Factored.of_factor(lower[d:, d:]))
-    faults = [contradiction(values, interval, expected)]
+        # Taken from the matrix, the residual keeps its derivative at Q = 0.
+        left = Factored(update.cov[d:, d:] - gram(lower[d:, :d]), update.lower[d:, d:])
+        link = Link(shift[d:], lower[d:, :d], left.refreshed())
+    faults = [contradiction(values, interval, expected + more_expected)]
     report = Report(innovations, update.log_density(innovations), faults, link)
     cov = Factored(update.cov[:d, :d], update.lower[:d, :d])
-    return predicted + shift[:d], cov, report, cache, settled
+    more += shift[:d]
+    mean = predicted + more
+    residue = None if belief.residue is None else lax.stop_gradient(more - (mean - predicted))
+    return (mean, residue), cov, report, cache, settled
 
 
 def _update_values(
@@ -147,13 +154,30 @@ def _update_values(
     return cache.update, cache, ~stale
 
 
-def _predict(model: LinearModel, interval: Interval, mean: Array) -> tuple[Array, Array]:
-    """The expected observation and state."""
+def _predict(model: LinearModel, interval: Interval, belief: Moments) -> tuple[tuple, tuple]:
+    """The expected observation and state, each as a large part and a small one.
+
+    With a residue, a component that changes little is kept apart from its change, so that a large
+    mean does not swallow a small step.
+    """
     assert interval.transition is not None
-    moved = matmul(interval.transition.flow, mean) + interval.transition.shift(interval.held)
+    transition, mean = interval.transition, belief.mean
+    flow, m = transition.flow, len(transition.flow) - len(mean)
+    if belief.residue is None:
+        large, small = (
+            matmul(flow, mean) + transition.shift(interval.held),
+            jnp.zeros_like(flow[:, 0]),
+        )
+    else:
+        slow = jnp.abs(transition.excess) < 0.5
+        own = jnp.eye(len(flow), len(mean), -m, bool) & slow
+        large = jnp.pad(jnp.where(slow, mean, 0), (m, 0))
+        small = matmul(jnp.where(own, transition.excess, flow), mean)
+        small += transition.shift(interval.held) + matmul(flow, belief.residue)
     if interval.plan.continuous:
-        return moved[: -len(mean)], moved[-len(mean) :]
-    return model.output(interval.end, moved, interval.inputs), moved
+        return (large[:m], small[:m]), (large[m:], small[m:])
+    expected = model.output(interval.end, large, interval.inputs)
+    return (expected, matmul(coefficients(model, interval.end).C, small)), (large, small)
 
 
 def _joint(model: LinearModel, interval: Interval, prior: Factored) -> Factored:

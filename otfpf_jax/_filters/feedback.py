@@ -9,6 +9,7 @@ from .._arrays import as_float, cast, common_dtype
 from .._checks import Fault
 from .._linalg.kernels import gram, left_inverse, matmul, sandwich, symmetrise
 from .._linalg.lyapunov import lyapunov
+from .._linalg.promotion import usual_promotion
 from .._models import covariance
 from .._models.base import Time
 from .._models.intervals import Interval
@@ -88,6 +89,7 @@ def kalman_bucy(t: Any, moments: tuple, args: tuple[LinearModel, Interval]) -> t
     return feedback.mean_velocity(*moments), feedback.riccati(moments[1])
 
 
+@usual_promotion()
 def optimal_skew(cov: Any, A: Any, Q: Any, information: Any) -> Float[Array, "d d"]:
     """The Ω that makes `DeterministicFPF` the optimal-transport filter.
 

@@ -63,9 +63,7 @@ def steer(
         )
 
     start = (jnp.asarray(0), interval.observed.any().astype(particles.dtype), particles)
-    _, left, particles = while_loop(
-        lambda s: (s[1] > 0) & (s[0] < _MAX_STEPS), heun, start
-    )
+    _, left, particles = while_loop(lambda s: (s[1] > 0) & (s[0] < _MAX_STEPS), heun, start)
     return particles, failure(
         left > 0,
         f"the feedback did not settle in {_MAX_STEPS} steps: the observation is far from every "

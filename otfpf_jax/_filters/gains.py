@@ -14,6 +14,7 @@ from .._arrays import as_columns, as_function, as_number, cast, common_dtype
 from .._checks import Fault, vet
 from .._linalg.frames import pseudo_inverse
 from .._linalg.kernels import diagonal, epsilon, gram, identity, matmul, squared_distances
+from .._linalg.promotion import usual_promotion
 from .beliefs import Ensemble
 
 # The rate, against that of a Gaussian's slowest mode, at which the diffusion jumps to anywhere.
@@ -23,6 +24,7 @@ _LEAK = 0.01
 class AbstractGain(eqx.Module):
     """A way to solve the Poisson equation from particles."""
 
+    @usual_promotion()
     def __call__(self, particles: Any, h: Any) -> Float[Array, "n d m"]:
         """The gain at each particle for R = I, shape (N, d, m).
 

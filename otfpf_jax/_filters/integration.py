@@ -13,13 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._arrays import select
 from .._checks import Fault, failure
 from .._linalg.kernels import epsilon
 from .._linalg.loops import while_loop
-from .._models.intervals import Interval
+from .._linalg.pieces import margin, piecewise
+from .._linalg.tracing import reads
+from .._models.base import AbstractModel
+from .._models.intervals import Interval, time_signal
 from .solvers import Stepping
 
 _MAX_STEPS = 100_000
@@ -36,8 +39,10 @@ class Problem:
         jolt: From (t, y, extra, the cell's duration, the stop's number since the interval began)
             to the new y and extra.
         first_step: As a fraction of the interval.
+        longest_step: The same.
         scale: From y before and after a step to the size that errors are measured against, if
             steps are to be controlled where the user gave no controller.
+        first_extra: Takes the place of `extra`, for this piece of the interval alone.
     """
 
     field: Callable
@@ -46,7 +51,9 @@ class Problem:
     cell: Callable | None = None
     jolt: Callable | None = None
     first_step: Any = 1.0
+    longest_step: Any = 1.0
     scale: Callable | None = None
+    first_extra: PyTree = None
 
 
 class _Progress(NamedTuple):
@@ -60,6 +67,7 @@ class _Progress(NamedTuple):
     attempts: Int[Array, ""]
     jumped: Bool[Array, ""]
     broken: Bool[Array, ""]
+    gave_up: Bool[Array, ""]
     solver_state: PyTree
     controller_state: PyTree
 
@@ -73,29 +81,75 @@ def equal_cell(stepping: Stepping, span: Float[Array, ""]) -> Float[Array, ""]:
     return 1 / jnp.maximum(jnp.ceil(parts), 1)
 
 
+def key_at(key: PRNGKeyArray, piece: Int[Array, ""], stop: Any) -> PRNGKeyArray:
+    """The key of one stop in one piece of an interval."""
+    keys = jax.random.key_data(key), jax.random.key_data(jax.random.fold_in(key, ~piece))
+    own = jax.random.wrap_key_data(jnp.where(piece == 0, *keys), impl=jax.random.key_impl(key))
+    return jax.random.fold_in(own, stop)
+
+
+class Solution(NamedTuple):
+    """The end of an interval, or else the last point that was finite and the step tried from it."""
+
+    y: PyTree
+    extra: PyTree
+    time: Float[Array, ""]
+    step: Float[Array, ""]
+    reached: Bool[Array, ""]
+    gave_up: Bool[Array, ""]
+
+    @property
+    def result(self) -> PyTree:
+        """y, or NaN after a failure, which lets the intervals that follow end at once."""
+        return jax.tree.map(lambda x: x * jnp.where(self.reached, 1, jnp.nan), self.y)
+
+    def faults(self) -> list[Fault]:
+        """Why the end was not reached."""
+        gave_up = failure(
+            self.gave_up,
+            "`stepsize_controller` needed a step shorter than its `dtmin`, and gave up. Lower "
+            "`dtmin`, loosen the tolerances, or for a stiff drift try `solver=diffrax.Kvaerno5()`.",
+        )
+        stalled = failure(
+            ~self.reached & _is_finite(self.y),
+            f"the solver did not reach this time: it overflowed, or needed more than {_MAX_STEPS} "
+            "steps. For a stiff drift try `solver=diffrax.Kvaerno5()`. For a long gap, add rows of "
+            "NaN within it. A solver with fixed steps may need a smaller `dt`.",
+        )
+        return [gave_up, stalled]
+
+
 def integrate(
-    stepping: Stepping, problem: Problem, interval: Interval, y: PyTree, extra: PyTree = None
-) -> tuple[PyTree, PyTree, Fault]:
-    """y and `extra` at the end of the interval, and the fault of not getting there."""
-    walk = _Walk(stepping, problem, interval)
+    stepping: Stepping,
+    pose: Callable[[Interval, Int[Array, ""], PyTree], Problem],
+    model: AbstractModel,
+    interval: Interval,
+    y: PyTree,
+    extra: PyTree = None,
+) -> Solution:
+    """Solves through an interval, in pieces on which the model is smooth in time.
 
-    def unfinished(now: _Progress) -> Array:
-        return (now.position < 1) & (now.attempts < _MAX_STEPS) & ~now.broken
+    `pose(piece, its number, y)` gives each piece's problem.
+    """
 
-    end = while_loop(unfinished, walk.advance, walk.begin(y, extra))
-    stalled = failure(
-        (end.position < 1) & _is_finite(end.y),
-        f"the solver did not reach this time; it may take {_MAX_STEPS} steps between two data "
-        "times. For a stiff drift try "
-        "`solver=diffrax.Kvaerno5()`. For a long gap, add rows of NaN within it. An implicit "
-        "solver with fixed steps may need a smaller `dt`.",
-    )
-    # NaN lets the intervals after a failure end at once.
-    return (
-        jax.tree.map(lambda x: x * jnp.where(end.position < 1, jnp.nan, 1), end.y),
-        end.extra,
-        stalled,
-    )
+    def solve(before: Solution, start: Array, span: Array, number: Array) -> Solution:
+        piece = dataclasses.replace(interval, start=start, span=span)
+        problem = pose(piece, number, before.y)
+        walk, own = _Walk(stepping, problem, piece), problem.first_extra
+        begin = walk.begin(before.y, before.extra if own is None else own, before.reached)
+        end = while_loop(walk.unfinished, walk.advance, begin)
+        where = walk.time(end.position), end.step * span
+        extra = end.extra if own is None else None
+        after = Solution(end.y, extra, *where, (end.position >= 1) & ~end.broken, end.gave_up)
+        return select(before.reached, after, before)
+
+    def signal(t: Array) -> Array:
+        return time_signal(model, interval, jax.tree.leaves(y)[0], t)
+
+    first = Solution(y, extra, interval.start, interval.span, jnp.asarray(True), jnp.asarray(False))
+    if not reads(signal, interval.start):
+        return solve(first, interval.start, interval.span, jnp.zeros((), jnp.int32))
+    return piecewise(solve, first, signal, model.jumps, interval.start, interval.span)
 
 
 class _Walk:
@@ -112,8 +166,10 @@ class _Walk:
                 rtol=0, atol=max(1e-5, 400 * self.eps), factormax=5
             )
         self.adaptive = isinstance(self.controller, diffrax.PIDController)
+        if self.adaptive:
+            self.largest = jnp.minimum(self.largest, problem.longest_step)
 
-    def begin(self, y: PyTree, extra: PyTree) -> _Progress:
+    def begin(self, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
         span = self.interval.span
         zero, count = jnp.zeros_like(span), jnp.zeros((), jnp.int32)
         step = self.largest * jnp.ones_like(span)
@@ -126,10 +182,10 @@ class _Walk:
             )
             controller_state = jax.tree.map(jnp.asarray, controller_state)
             step = jnp.minimum(step, (self.controller.dtmax or jnp.inf) / lax.stop_gradient(span))
-        solver_state = self._each(lambda y: self.solver.init(terms, zero, step * span, y, extra))(y)
+        solver_state = self._fresh_state(zero, step, y, extra)
         position = jnp.where(span > 0, zero, 1)
         cell_end = self._cell_end(zero, y, extra)
-        flags = jnp.asarray(False), ~_is_finite(y)
+        flags = jnp.asarray(False), ~(sound & _is_finite(y)), jnp.asarray(False)
         return _Progress(
             y,
             extra,
@@ -143,6 +199,9 @@ class _Walk:
             solver_state,
             controller_state,
         )
+
+    def unfinished(self, now: _Progress) -> Array:
+        return (now.position < 1) & (now.attempts < _MAX_STEPS) & ~now.broken
 
     def advance(self, now: _Progress) -> _Progress:
         stops = jnp.asarray(np.array(self.problem.stops), now.position.dtype)
@@ -168,17 +227,19 @@ class _Walk:
 
         y, error, solver_state, solved = self._each(solve)(now.y, now.solver_state)
         sound = jnp.all(solved) & _is_finite(y)
-        keep, step, controller_state = jnp.asarray(True), now.step, now.controller_state
+        keep, step, controller_state, gave_up = jnp.asarray(True), now.step, None, now.gave_up
         if self.adaptive:
-            keep, step, controller_state = self._control(terms, now, position, y, error, sound)
-        y, solver_state = select(keep, (y, solver_state), (now.y, now.solver_state))
+            control = self._control(terms, now, position, y, error, sound)
+            keep, step, controller_state, gave_up = control
+        y, solver_state = select(keep & sound, (y, solver_state), (now.y, now.solver_state))
         after = now._replace(
             y=y,
             position=jnp.where(keep & sound, position, now.position),
             step=step,
             attempts=now.attempts + 1,
             jumped=now.jumped & ~keep,
-            broken=keep & ~sound,
+            broken=(keep & ~sound) | gave_up,
+            gave_up=gave_up,
             solver_state=solver_state,
             controller_state=controller_state,
         )
@@ -194,27 +255,33 @@ class _Walk:
         y = select(sound, y, before)
         error = jax.tree.map(lambda e: jnp.where(sound & ~jnp.isnan(e), e, jnp.inf), error)
         length, order = position - now.position, self.solver.order(terms) or 1
-        keep, t0, t1, _, state, _ = self.controller.adapt_step_size(
+        keep, t0, t1, _, state, result = self.controller.adapt_step_size(
             0 * span, length * span, before, y, None, error, order, now.controller_state
         )
         step = ((t1 - t0) / jnp.where(span > 0, span, 1)).astype(span.dtype)
         # A step cut short by a stop says little about how long the next may be.
-        step = jnp.where(keep & (length < now.step), jnp.maximum(step, now.step), step)
+        cut_short = keep & (length < now.step)
+        step = jnp.where(cut_short, jnp.maximum(step, now.step), step)
+        gave_up = jnp.asarray(result != diffrax.RESULTS.successful) & ~cut_short
         # No step is short enough across a jump in the field, so the shortest is always kept.
         step = jnp.clip(step, self.least, self.largest)
-        return keep | (now.step <= self.least), step, jax.tree.map(jnp.asarray, state)
+        return keep | (now.step <= self.least), step, jax.tree.map(jnp.asarray, state), gave_up
 
     def _stop(self, now: _Progress, last: Array) -> _Progress:
         assert self.problem.jolt is not None
         duration = (now.cell_end - now.cell_start) * self.interval.span
-        y, extra = self.problem.jolt(self._time(now.position), now.y, now.extra, duration, now.stop)
+        y, extra = self.problem.jolt(self.time(now.position), now.y, now.extra, duration, now.stop)
         cell = lax.cond(
             last & (now.position < 1),
             lambda: (now.position, self._cell_end(now.position, y, extra)),
             lambda: (now.cell_start, now.cell_end),
         )
+        sound = _is_finite(y)
         return now._replace(
-            y=y,
+            y=select(sound, y, now.y),
+            broken=~sound,
+            # A solver that remembers earlier steps would undo what happened at the stop.
+            solver_state=self._fresh_state(now.position, now.step, y, extra),
             extra=extra,
             cell_start=cell[0],
             cell_end=cell[1],
@@ -222,18 +289,26 @@ class _Walk:
             jumped=jnp.asarray(True),
         )
 
+    def _fresh_state(self, position: Array, step: Array, y: PyTree, extra: PyTree) -> PyTree:
+        t0, length = position * self.interval.span, step * self.interval.span
+        terms = self._terms(length)
+        return self._each(lambda y: self.solver.init(terms, t0, t0 + length, y, extra))(y)
+
     def _cell_end(self, position: Array, y: PyTree, extra: PyTree) -> Array:
         if self.problem.cell is None:
             return jnp.ones_like(position)
-        size = lax.stop_gradient(self.problem.cell(self._time(position), y, extra))
+        size = lax.stop_gradient(self.problem.cell(self.time(position), y, extra))
         return jnp.where(position + 1.01 * size >= 1, 1, position + size)
 
-    def _time(self, position: Array) -> Array:
+    def time(self, position: Array) -> Array:
         return self.interval.start + position * self.interval.span
 
     def _terms(self, length: Array) -> Any:
         def field(elapsed: Array, y: PyTree, extra: PyTree) -> PyTree:
-            t = jnp.asarray(self.interval.start + elapsed, length.dtype)
+            start, span = self.interval.start, self.interval.span
+            inset = margin(start, span) * span
+            elapsed += lax.stop_gradient(jnp.clip(elapsed, inset, span - inset) - elapsed)
+            t = jnp.asarray(start + elapsed, length.dtype)
             return self.problem.field(t, y, extra)
 
         return self.stepping.terms(field, length)

@@ -65,9 +65,9 @@ class Kalman(AbstractFilter):
         if self._stepping.solver is None:
             return exact, report
         problem = Problem(lambda t, moments, _: kalman_bucy(t, moments, (model, interval)))
-        (mean, cov), _, stalled = integrate(
-            self._stepping, problem, interval, (belief.mean, belief.cov)
-        )
+        moments = belief.mean, belief.cov
+        solution = integrate(self._stepping, lambda *_: problem, model, interval, moments)
+        mean, cov = solution.result
         invalid = jnp.stack([fault.present for fault in covariance.faults("cov", cov)]).any()
         overshot = failure(
             invalid,
@@ -78,12 +78,14 @@ class Kalman(AbstractFilter):
         if not interval.plan.continuous:
             belief, _ = exact_step(model, belief, _instant(interval))
         singular = Feedback.at(model, interval, interval.start).fault
-        return belief, report._replace(faults=[singular, stalled, overshot, *report.faults])
+        return belief, report._replace(
+            faults=[singular, *solution.faults(), overshot, *report.faults]
+        )
 
 
 def _instant(interval: Interval) -> Interval:
     """The sample at the interval's end, with no time passing before it."""
     assert interval.transition is not None
     unit = identity(len(interval.transition.flow), interval.span)
-    stay = Transition(unit, None, Factored(0 * unit, 0 * unit), 0 * unit, None)
+    stay = Transition(unit, None, Factored(0 * unit, 0 * unit), 0 * unit, None, 0 * unit[0])
     return dataclasses.replace(interval, transition=stay, repeats=None)

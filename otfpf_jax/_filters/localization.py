@@ -11,8 +11,10 @@ from jaxtyping import Array, Float, Int
 from .._arrays import as_float, as_number, to_device
 from .._checks import Fault, Verdict, first_fault, is_traced
 from .._linalg.kernels import safe_sqrt
+from .._linalg.promotion import usual_promotion
 
 
+@usual_promotion()
 def gaspari_cohn(distances: Any, half_width: Any) -> Float[Array, "..."]:
     """Gaspari and Cohn's bell-shaped taper: one at no distance, and zero from twice `half_width`.
 

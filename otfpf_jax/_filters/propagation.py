@@ -9,24 +9,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._arrays import unless_differentiated
 from .._checks import Fault
-from .._linalg.kernels import diagonal, matmul, safe_sqrt, scatter
+from .._linalg.kernels import matmul
 from .._models.base import AbstractModel, Time, dimension
 from .._models.intervals import NODES, WEIGHTS, Interval
 from .._models.linear import LinearModel
 from .base import Key
 from .beliefs import Ensemble
-from .integration import Problem, equal_cell, integrate
-from .noise import Cloud, RandomNoise, TransportNoise, depends_on_state
+from .culprits import solver_culprits
+from .integration import Problem, equal_cell, integrate, key_at
+from .noise import Cloud, RandomNoise, TransportNoise
 from .solvers import Stepping
+from .time_scales import TimeScales
 
 Noise = RandomNoise | TransportNoise
 
 # Above this size, a small ensemble is not worth a d × d transition or a q × q covariance.
 _LARGE = 128
-# A cell's length times the fastest rate. The quadrature of linear noise is then good to 1e-8.
-_CELL = 0.25
 
 
 def has_cheap_transition(model: AbstractModel, stepping: Stepping, n: int) -> bool:
@@ -52,7 +51,7 @@ def propagate(
         hidden = jnp.zeros((q,) if m > _LARGE else (q, q), particles.dtype)
     cloud = Cloud(particles, riders, hidden, ensemble.reference)
     if interval.transition is None:
-        return _Flow(model, interval, stepping, noise, key, m).carry(cloud)
+        return _carry(model, interval, stepping, noise, key, cloud, m)
     moved = matmul(particles, interval.transition.flow.T) + interval.transition.shift(interval.held)
     cloud = cloud._replace(particles=moved[:, m:], riders=jnp.hstack([moved[:, :m], riders[:, m:]]))
     if not interval.plan.noiseless:
@@ -74,37 +73,59 @@ def sampled_outputs(
     return jax.vmap(lambda x: model.output(interval.end, x, interval.inputs))(particles)
 
 
+def _carry(
+    model: AbstractModel,
+    interval: Interval,
+    stepping: Stepping,
+    noise: Noise,
+    key: Key,
+    cloud: Cloud,
+    m: int,
+) -> tuple[Cloud, list[Fault]]:
+    def pose(piece: Interval, number: Array, y: tuple) -> Problem:
+        return _Flow(model, piece, number, stepping, noise, key, m).problem(y[0])
+
+    y = (cloud.particles, cloud.riders[:, :m]) if m else (cloud.particles,)
+    solution = integrate(stepping, pose, model, interval, y, (cloud.riders[:, m:], *cloud[2:]))
+    culprits = solver_culprits(model, interval, solution)
+    return _as_cloud(solution.result, solution.extra), [*culprits, *solution.faults()]
+
+
 @dataclasses.dataclass(frozen=True)
 class _Flow:
     """The drift by a solver, and the noise as kicks at the Gauss nodes of short cells."""
 
     model: AbstractModel
     interval: Interval
+    piece: Array
     stepping: Stepping
     noise: Noise
     key: Key
     integrals: int
 
-    def carry(self, cloud: Cloud) -> tuple[Cloud, list[Fault]]:
-        stepping, m = self.stepping, self.integrals
+    def problem(self, particles: Array) -> Problem:
+        stepping = self.stepping
         controlled = stepping.estimates_error and (stepping.solver is None or stepping.dt is None)
+        scales = TimeScales.of(self.model, self.interval)
         problem = Problem(
-            self._field, per_particle=True, scale=_error_scale if controlled else None
+            self._field,
+            per_particle=True,
+            scale=_error_scale if controlled else None,
+            longest_step=scales.step_for_derivatives(particles, stepping.implicit),
         )
         if not stepping.implicit:
             # A first step beyond the stable range could overflow, and that would spoil gradients.
-            rate = self._drift_rate(self.interval.start, cloud.particles)
-            reach = lax.stop_gradient(rate * self.interval.span)
+            reach = scales.span * scales.drift_rate(scales.start, particles)
             problem = dataclasses.replace(problem, first_step=1 / jnp.maximum(reach, 1))
-        if not self.interval.plan.noiseless:
-            problem = dataclasses.replace(
-                problem, stops=(*NODES, 1.0), cell=self._cell, jolt=self._jolt
-            )
-        y = (cloud.particles, cloud.riders[:, :m]) if m else (cloud.particles,)
-        y, extra, stalled = integrate(
-            stepping, problem, self.interval, y, (cloud.riders[:, m:], *cloud[2:])
-        )
-        return _as_cloud(y, extra), [stalled]
+        if self.interval.plan.noiseless:
+            return problem
+
+        def cell(t: Time, y: tuple, extra: Any) -> Array:
+            if stepping.dt is not None:
+                return equal_cell(stepping, self.interval.span)
+            return scales.cell(t, y[0], self.noise.rate, stepping.implicit)
+
+        return dataclasses.replace(problem, stops=(*NODES, 1.0), cell=cell, jolt=self._jolt)
 
     def _field(self, t: Time, y: tuple, extra: Any) -> tuple:
         point = t, y[0], self.interval.held
@@ -113,7 +134,7 @@ class _Flow:
 
     def _jolt(self, t: Time, y: tuple, extra: tuple, duration: Array, stop: Array) -> tuple:
         share = jnp.asarray(np.array([*WEIGHTS, 0]), duration.dtype)[stop % (len(WEIGHTS) + 1)]
-        key = None if self.key is None else jax.random.fold_in(self.key, stop)
+        key = None if self.key is None else key_at(self.key, self.piece, stop)
 
         def kick(cloud: Cloud) -> Cloud:
             return self.noise.kick(cloud, self.model, t, self.interval.held, share * duration, key)
@@ -121,68 +142,6 @@ class _Flow:
         cloud = lax.cond(share > 0, kick, lambda cloud: cloud, _as_cloud(y, extra))
         m = self.integrals
         return (cloud.particles, cloud.riders[:, :m])[: len(y)], (cloud.riders[:, m:], *cloud[2:])
-
-    def _cell(self, t: Time, y: tuple, extra: Any) -> Array:
-        if self.stepping.dt is not None:
-            return equal_cell(self.stepping, self.interval.span)
-        frozen = dataclasses.replace(self, model=lax.stop_gradient(self.model))
-        t, particles, span = lax.stop_gradient((t, y[0], self.interval.span))
-        covs = jax.vmap(lambda x: frozen.model.diffusion(t, x, self.interval.held))
-        cov = covs(particles if depends_on_state(self.model) else particles[:1]).mean(0)
-        deviation = safe_sqrt(diagonal(cov) if cov.ndim == 2 else cov)
-
-        # The rate is measured again where the noise will take the particles.
-        cells = jnp.maximum(span * frozen._drift_rate(t, particles) / _CELL, 1)
-        reached = particles + jnp.sqrt(span / cells) * deviation * scatter(particles)
-        rate = frozen._drift_rate(t, reached) + frozen._noise_rate(t, reached)
-        cells = jnp.clip(span * rate / _CELL, cells, 64 * cells)
-        cells = jnp.maximum(cells, jnp.minimum(self.noise.rate(particles, span * cov) / 2, 32))
-        if callable(self.model.Q):
-            cells = jnp.maximum(cells, frozen._cells_for_time(particles.mean(0)))
-        else:
-            cells = jnp.where(unless_differentiated((cov == 0).all(), self.model.Q), 1, cells)
-        if self.stepping.implicit:
-            cells = jnp.minimum(cells, 16)
-        # Powers of two stay put under a small change of the model, and so do the random draws.
-        return jnp.exp2(-jnp.ceil(jnp.log2(cells) - 1e-3))
-
-    def _drift_rate(self, t: Time, particles: Array) -> Array:
-        """The Jacobian's spectral radius, by power iteration. Even powers suit an oscillation."""
-        model, t, particles, u = lax.stop_gradient((self.model, t, particles, self.interval.held))
-        _, jacobian = jax.linearize(jax.vmap(lambda x: model.velocity(t, x, u)), particles)
-
-        def twice(direction: Array) -> tuple[Array, Array]:
-            image = jacobian(jacobian(direction))
-            size = jnp.abs(image).max()
-            return image / size, size
-
-        return jnp.nan_to_num(jnp.sqrt(twice(twice(scatter(particles))[0])[1]), posinf=0)
-
-    def _noise_rate(self, t: Time, particles: Array) -> Array | float:
-        """How fast the noise changes its own size, in units that make ten kicks of it a cell."""
-        if not depends_on_state(self.model):
-            return 0.0
-
-        def deviation(x: Array) -> Array:
-            cov = self.model.diffusion(t, x, lax.stop_gradient(self.interval.held))
-            return safe_sqrt(diagonal(cov) if cov.ndim == 2 else cov) * jnp.ones_like(x)
-
-        sizes = jax.vmap(deviation)(particles)
-        changes = jax.jvp(jax.vmap(deviation), (particles,), (sizes * scatter(sizes),))[1]
-        # A kick is first-order accurate in this rate, so it gets shorter cells than the drift.
-        return 10 * jnp.nan_to_num((changes**2).sum(0) / (sizes**2).sum(0), posinf=0).max()
-
-    def _cells_for_time(self, x: Array) -> Array:
-        """More cells where Q changes much within the interval."""
-        start, span, u = lax.stop_gradient(
-            (self.interval.start, self.interval.span, self.interval.held)
-        )
-        fractions = (np.arange(1, 14) * (5**0.5 - 1) / 2 % 1).astype(span.dtype)
-        values = jax.vmap(lambda t: self.model.diffusion(t, x, u))(
-            start + span * np.sort(fractions)
-        )
-        variation = jnp.abs(jnp.diff(values, axis=0)).sum(0) / jnp.abs(values).max(0)
-        return 8 * jnp.nan_to_num(variation).max()
 
 
 def _as_cloud(y: tuple, extra: tuple) -> Cloud:

@@ -3,13 +3,17 @@
 An affine map only stretches an ensemble, so under a nonlinear drift its distortion would build up
 until it is two points. The remedy is a *reference*: white, bell-shaped points, one for each
 particle. The ensemble is an affine image of the reference, plus a distortion. Noise that takes the
-covariance from S to S′ shrinks the distortion by S′⁻¹ S, which is the rate at which it washes out
-skewness. The affine part takes up the rest of S′ by the optimal map.
+covariance from S to S′ shrinks the distortion by powers of H = S′⁻¹ S, and the affine part takes up
+the rest of S′ by the optimal map.
+
+Real noise multiplies the quadratic part of a distortion, which is the skewness, by H. Finer parts
+go much faster, and Bayes' rule smooths them further, which an affine update does not.
 """
 
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
@@ -22,6 +26,7 @@ from .._linalg.kernels import (
     epsilon,
     gram,
     identity,
+    invert_lower,
     left_inverse,
     matmul,
     safe_sqrt,
@@ -29,6 +34,9 @@ from .._linalg.kernels import (
 from .._linalg.polar import polar, renormalise
 
 Points = Float[Array, "n d"]
+
+# Above this dimension the quadratics are too many to tell from the rest of a distortion.
+_MOST_FOR_QUADRATICS = 4
 
 
 def reference_for(particles: Points) -> Points:
@@ -53,7 +61,7 @@ def widen_and_smooth(particles: Points, reference: Points, noise: Factored) -> t
     white = matmul(deviations, left_inverse(factor).T)
     inherited, affine = gram(white.T) / n, matmul(reference.T, white) / n
     distortion = white - matmul(reference, affine)
-    kept = matmul(distortion, inherited)
+    kept = _shrunk(distortion, reference, inherited)
     slack = 64 * epsilon(particles)
     affine_factor = cholesky(unit - (1 - slack) * gram(kept.T) / n)
 
@@ -68,3 +76,18 @@ def widen_and_smooth(particles: Points, reference: Points, noise: Factored) -> t
     reference *= math.sqrt(n)
     basis = matmul(reference, affine_factor.T) + kept
     return Frame(particles[0] + offsets.mean(0), basis, factor), reference
+
+
+def _shrunk(distortion: Points, reference: Points, inherited: Float[Array, "d d"]) -> Points:
+    """What noise leaves of a distortion. The powers were chosen on −x³ and on the double well."""
+    (n, d), squared = reference.shape, matmul(inherited, inherited)
+    slowly = 0.8 * inherited + 0.2 * squared
+    if d > _MOST_FOR_QUADRATICS or n <= (d + 1) * (d + 2):
+        return matmul(distortion, slowly)
+    pairs = zip(*np.triu_indices(d), strict=True)
+    products = jnp.stack([reference[:, i] * reference[:, j] for i, j in pairs], 1)
+    products -= products.mean(0) + matmul(reference, matmul(reference.T, products)) / n
+    ridge = epsilon(reference) ** 0.5 * n * identity(products.shape[1], products)
+    basis = matmul(products, invert_lower(cholesky(gram(products.T) + ridge)).T)
+    quadratic, fourth = matmul(basis, matmul(basis.T, distortion)), matmul(squared, squared)
+    return matmul(quadratic, slowly) + matmul(distortion - quadratic, matmul(fourth, fourth))

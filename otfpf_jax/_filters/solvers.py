@@ -76,8 +76,8 @@ class Stepping:
         ):
             raise TypeError(
                 "`stepsize_controller` must be a `diffrax.PIDController` without `step_ts` or "
-                f"`jump_ts`, but is a {type(controller).__name__}. To step to given times, add "
-                "rows of NaN at them."
+                f"`jump_ts`, but is a {type(controller).__name__}. To step to given times, pass "
+                "them to the model as `jumps=`, or add rows of NaN at them."
             )
         if isinstance(controller, diffrax.PIDController) and not self.estimates_error:
             raise ValueError(

@@ -25,7 +25,7 @@ from .exact import exact_step
 from .feedback import Feedback
 from .gain_flow import steer
 from .gains import AbstractGain, ConstantGain
-from .integration import Problem, equal_cell, integrate
+from .integration import Problem, equal_cell, integrate, key_at
 from .localization import Localization
 from .propagation import sampled_outputs
 from .solvers import Stepping
@@ -105,6 +105,9 @@ class AbstractSteeredFilter(AbstractEnsembleFilter):
             return Route.SDE
         return super()._route(model)
 
+    def _gaussian_update(self) -> bool:
+        return isinstance(self.gain, ConstantGain)
+
     def _by_channel(self, interval: Interval) -> bool:
         return self.localization is not None or super()._by_channel(interval)
 
@@ -126,24 +129,35 @@ class AbstractSteeredFilter(AbstractEnsembleFilter):
         else:
             outputs = sampled_outputs(model, particles, interval)
             belief, _ = self._assimilate(model, belief, outputs, interval, keys)
-        return belief, report._replace(faults=[*faults, stalled, *report.faults])
+        return belief, report._replace(faults=[*faults, *stalled, *report.faults])
 
     def _sde_faults(self, belief: Ensemble, interval: Interval) -> list[Fault]:
         return []
 
     def _solve_sde(
         self, model: LinearModel, particles: Array, interval: Interval, key: Key
-    ) -> tuple[Array, Fault]:
+    ) -> tuple[Array, list[Fault]]:
         d = particles.shape[1]
         process = d * (self._random_process and not interval.plan.noiseless)
         sensor = len(interval.y) * (self._random_sensor and interval.plan.continuous)
-        cell = equal_cell(self._stepping, interval.span)
 
-        def rates(index: Any) -> Array:
-            """Each Brownian motion's slope over one cell."""
-            cell_key = jax.random.fold_in(required(key, "draw the filter's noise"), index)
-            draws = standard_normal(cell_key, (self.n, process + sensor), particles.dtype)
-            return draws * jax.lax.rsqrt(jnp.where(interval.span > 0, cell * interval.span, 1))
+        def pose(piece: Interval, number: Array, _: Array) -> Problem:
+            cell = equal_cell(self._stepping, piece.span)
+
+            def rates(index: Any) -> Array:
+                """Each Brownian motion's slope over one cell."""
+                cell_key = key_at(required(key, "draw the filter's noise"), number, index)
+                draws = standard_normal(cell_key, (self.n, process + sensor), particles.dtype)
+                return draws * jax.lax.rsqrt(jnp.where(piece.span > 0, cell * piece.span, 1))
+
+            if not process + sensor:
+                return Problem(field)
+            return Problem(
+                field,
+                cell=lambda *_: cell,
+                jolt=lambda t, x, _, __, k: (x, rates(k + 1)),
+                first_extra=rates(0),
+            )
 
         def field(t: Time, x: Array, noise: Any) -> Array:
             feedback = Feedback.at(model, interval, t)
@@ -153,14 +167,8 @@ class AbstractSteeredFilter(AbstractEnsembleFilter):
                 velocity += covariance.colour(root, noise[:, :process])
             return velocity
 
-        problem, noise = Problem(field), None
-        if process + sensor:
-            problem = Problem(
-                field, cell=lambda *_: cell, jolt=lambda t, x, _, __, k: (x, rates(k + 1))
-            )
-            noise = rates(0)
-        particles, _, stalled = integrate(self._stepping, problem, interval, particles, noise)
-        return particles, stalled
+        solution = integrate(self._stepping, pose, model, interval, particles)
+        return solution.result, solution.faults()
 
     def _update(
         self, model: AbstractModel, forecast: Ensemble, outputs: Array, interval: Interval, key: Key

@@ -19,6 +19,13 @@ def exponentiate(
     generator: Float[Array, "n n"], diffusion: Float[Array, "n n"], spans: Float[Array, " k"]
 ) -> tuple[Float[Array, "k n n"], Float[Array, "k n n"]]:
     """For each h in `spans`: exp(A h), and the integral of exp(A s) Q exp(A s)ᵀ up to h."""
+    return exponentiate_finely(generator, diffusion, spans)[:2]
+
+
+def exponentiate_finely(
+    generator: Float[Array, "n n"], diffusion: Float[Array, "n n"], spans: Float[Array, " k"]
+) -> tuple[Float[Array, "k n n"], Float[Array, "k n n"], Float[Array, "k n"]]:
+    """`exponentiate`, and the flow's diagonal minus one, with the digits that it hides."""
     n = len(generator)
     longest = lax.stop_gradient(jnp.where(spans.max() > 0, spans.max(), 1))
     reach = lax.stop_gradient(jnp.abs(generator).sum(1).max()) * longest
@@ -47,13 +54,12 @@ def exponentiate(
         jax.vmap(diagonal)(excess),
         noise,
     )
-    _, flow, _, noise = while_loop(
+    _, flow, excess, noise = while_loop(
         lambda state: state[0] < jnp.minimum(doublings, _MAX_DOUBLINGS),
         lambda state: (state[0] + 1, *jax.vmap(_double)(*state[1:])),
         start,
-
     )
-    return flow, noise
+    return flow, noise, excess
 
 
 def _double(flow: Array, excess: Array, noise: Array) -> tuple[Array, Array, Array]:

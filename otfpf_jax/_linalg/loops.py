@@ -111,7 +111,9 @@ class _Loop:
         given = dict(zip(places, tangents, strict=True))
         _, of_captured, of_carry = self.split([given.get(k) for k in range(len(operands))])
         tested, captured, carry = self.split(operands)
-        first = [jnp.zeros_like(carry[k]) if of_carry[k] is None else of_carry[k] for k in self.floats]
+        first = [
+            jnp.zeros_like(carry[k]) if of_carry[k] is None else of_carry[k] for k in self.floats
+        ]
 
         def body(now: tuple[list, list]) -> tuple[list, list]:
             moving = replaced([None] * len(carry), self.floats, now[1])
@@ -148,7 +150,7 @@ class _Loop:
                 jax.tree.map(lambda x, old: old + jnp.where(mine, x, 0), more, now.of_captured),
             )
 
-        copies = [jnp.broadcast_to(x, (_STACK_SIZE, *x.shape)) for x in carry]
+        copies = [jnp.broadcast_to(x, (_STACK_SIZE, *jnp.shape(x))) for x in carry]
         stack = _Stack(copies, jnp.zeros(_STACK_SIZE, jnp.int32), jnp.zeros((), jnp.int32))
         nothing = [jnp.zeros_like(captured[k]) for k in moving]
         first = _Unwinding(unvmap_max(rounds), stack, cotangents, nothing)

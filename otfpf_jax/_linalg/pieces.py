@@ -96,7 +96,7 @@ class _Search:
         self.margin = margin(start, span)
         self.signal = lambda position: signal(start + position * span)
         values = _probe(self.signal, self.margin, 1 - self.margin)
-        # Rounding shows as a change over no distance. Two neighbours must agree, as a jump does not.
+        # Rounding shows as a change over no distance. Unlike a jump, it shows at neighbours too.
         noise = jnp.abs(_probe(self.signal, 1.25 * self.margin, 1 - 0.75 * self.margin) - values)
         noise = jnp.minimum(noise[1:], noise[:-1]).max(0) + epsilon(span) * jnp.abs(values).max(0)
         self.tolerance = _SMALL * jnp.abs(values).max(0) + 2**_ORDER * noise

@@ -37,11 +37,7 @@ def with_sensitivity(function: Callable[..., Array], *example: PyTree) -> Callab
     differentiated in turn.
     """
     pure, captured = opened(function, *example)
-    # The factor keeps two parameters of one shape from cancelling each other.
-    mix = [
-        scatter(x) * (k + 2) ** -0.5 if _is_traced_number(x) else None
-        for k, x in enumerate(captured)
-    ]
+    mix = probing_direction(captured, list(map(_is_traced_number, captured)))
 
     def both(*arguments: PyTree) -> Array:
         def values(arrays: list) -> Array:
@@ -50,6 +46,14 @@ def with_sensitivity(function: Callable[..., Array], *example: PyTree) -> Callab
         return jnp.concatenate(jvp_of_some(values, jax.lax.stop_gradient(captured), mix))
 
     return both
+
+
+def probing_direction(parameters: Sequence, chosen: Sequence[bool]) -> list[Array | None]:
+    """Fixed tangents for the chosen parameters, unlike each other so that none cancel."""
+    return [
+        scatter(x) * (k + 2) ** -0.5 if wanted else None
+        for k, (x, wanted) in enumerate(zip(parameters, chosen, strict=True))
+    ]
 
 
 def jvp_of_some(function: Callable, arguments: Sequence, tangents: Sequence) -> tuple[Any, Any]:

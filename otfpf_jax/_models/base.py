@@ -1,14 +1,18 @@
 """What filters may ask of any model."""
 
 import abc
+import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import Fault, is_traced
+from .._arrays import as_float
+from .._checks import Fault, deferred_checks, is_traced, is_vetted, not_finite
 from .._linalg.kernels import SMALL
 from .gaussian import Gaussian, compact_cov
 
@@ -22,6 +26,7 @@ class AbstractModel(eqx.Module):
     prior: eqx.AbstractVar[Gaussian]
     Q: eqx.AbstractVar[Any]
     R: eqx.AbstractVar[Any]
+    jumps: eqx.AbstractVar[Float[Array, " k"] | None]
 
     @abc.abstractmethod
     def velocity(self, t: Time, x: Float[Array, " d"], u: Input) -> Float[Array, " d"]:
@@ -88,7 +93,25 @@ def check_prior(prior: Any) -> None:
     prior.check_shapes()
 
 
-def prior_faults(model: AbstractModel) -> Iterator[Fault]:
-    """The prior's faults, under the name that it has in the model."""
+def as_jumps(jumps: Any) -> Float[Array, " k"] | None:
+    """The times of jumps, flat."""
+    return None if jumps is None else as_float("jumps", jumps, lambda shape: (math.prod(shape),))
+
+
+def shared_faults(model: AbstractModel) -> Iterator[Fault]:
+    """What can be wrong with the prior and the jumps."""
     for fault in model.prior.faults():
         yield fault._replace(message=fault.message.replace("`", "`prior.", 1))
+    if model.jumps is not None and model.jumps.size:
+        yield not_finite("jumps", model.jumps)
+
+
+def as_built(model: AbstractModel) -> AbstractModel:
+    """The model as its constructor would have made it, if `eqx.tree_at` has put plain values in."""
+    if is_vetted(model) or all(map(eqx.is_inexact_array, jax.tree.leaves(model))):
+        return model
+    fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    with deferred_checks():
+        if isinstance(prior := model.prior, Gaussian):
+            fields["prior"] = Gaussian(prior.mean, compact_cov(prior))
+        return type(model)(**fields)

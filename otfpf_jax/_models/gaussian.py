@@ -12,6 +12,7 @@ from .._arrays import as_count, as_float, cast, common_dtype
 from .._checks import Fault, Verdict, is_vetted, not_finite, vet
 from .._linalg.conditioning import differentiable, split
 from .._linalg.kernels import epsilon, matmul, row_norms
+from .._linalg.promotion import usual_promotion
 from . import covariance
 
 
@@ -35,6 +36,7 @@ class Gaussian(eqx.Module):
         vet(self)
 
     @property
+    @usual_promotion()
     def cov(self) -> Float[Array, "d d"]:
         """The covariance matrix, shape (d, d)."""
         if not hasattr(self._cov, "ndim") or self._cov.ndim > self.mean.ndim:
@@ -42,6 +44,7 @@ class Gaussian(eqx.Module):
         diagonal = self._cov if self._cov.ndim == self.mean.ndim else self._cov[..., None]
         return diagonal[..., None] * jnp.eye(self.mean.shape[-1], dtype=diagonal.dtype)
 
+    @usual_promotion()
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
         """Draws n independent points, shape (n, d)."""
         shape = (as_count("n", n, 0), len(self.mean))
@@ -87,6 +90,7 @@ def enforce(gaussian: Gaussian, result: Any) -> Any:
 
 
 @jax.jit
+@usual_promotion()
 def _log_prob(gaussian: Gaussian, x: Float[Array, "... d"]) -> Float[Array, "..."]:
     gaussian, x = cast((gaussian, x), common_dtype(gaussian, x))
     d = len(gaussian.mean)

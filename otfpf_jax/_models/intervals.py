@@ -1,6 +1,7 @@
 """A model and its data, cut into the intervals that a filter steps through."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._arrays import unless_differentiated
 from .._data.clock import Clock
 from .._data.timeline import Steps, even_spacing
+from .._linalg.pieces import piecewise
 from .base import AbstractModel, Input, Time, dimension
 from .linear import LinearModel, varying
 from .sensor import SensorNoise
@@ -54,6 +56,17 @@ class Interval:
     plan: Plan = dataclasses.field(metadata={"static": True})
 
 
+def time_signal(model: AbstractModel, interval: Interval, states: Array, t: Time) -> Array:
+    """All that acts between two rows, at time t, at one fixed state like those given."""
+    x = jnp.atleast_2d(states)[0]
+    # At a component of exactly zero, a term in proportion to it would not show.
+    x = lax.stop_gradient(jnp.where(x == 0, 1e-3, x))
+    parts = [model.velocity(t, x, interval.held), model.diffusion(t, x, interval.held)]
+    if interval.plan.continuous:
+        parts += [model.output(t, x, interval.held), model.sensor_noise(t)]
+    return jnp.hstack([part.ravel() for part in parts])
+
+
 class Row(NamedTuple):
     """A step, and its place in a table of transitions."""
 
@@ -82,7 +95,9 @@ class Schedule:
         """Roughly how many numbers a block's table holds for each row."""
         if not self._transitions or (self._shared is not None and self._plan.even):
             return 0
-        return 3 * (dimension(self._model) + self._channels * self._plan.continuous) ** 2
+        # Coefficients that vary are probed at many times in each row.
+        copies = 3 if is_steady(self._model, self._plan.continuous) else 24
+        return copies * (dimension(self._model) + self._channels * self._plan.continuous) ** 2
 
     def table(self, block: Row) -> tuple[Transition | None, Row]:
         """The transitions of a block of rows, and the rows with their slots in it."""
@@ -134,7 +149,16 @@ class Schedule:
         elif transition is not None and transition.sensor is not None:
             cov = transition.sensor
         else:
-            times = step.start + step.span * np.array(NODES, step.span.dtype)
-            values = jax.vmap(model.sensor_noise)(times)
-            cov = step.span * sum(w * value for w, value in zip(WEIGHTS, values, strict=True))
+            cov = _integral(model.sensor_noise, model.jumps, step.start, step.span)
         return SensorNoise.of(cov, self._channels)
+
+
+def _integral(function: Callable, jumps: Array | None, start: Time, span: Time) -> Array:
+    """By Gauss–Legendre quadrature, on each piece where the function is smooth."""
+    nodes, weights = (x.astype(span.dtype) for x in np.polynomial.legendre.leggauss(8))
+
+    def one_more(total: Array, start: Time, span: Time, _: Array) -> Array:
+        values = jax.vmap(function)(start + 0.5 * span * (1 + nodes))
+        return total + 0.5 * span * (jnp.moveaxis(values, 0, -1) * weights).sum(-1)
+
+    return piecewise(one_more, jnp.zeros_like(function(start)), function, jumps, start, span)

@@ -11,7 +11,7 @@ from .._arrays import as_float, as_function
 from .._checks import Fault, not_finite, vet
 from .._linalg.kernels import matmul
 from . import covariance
-from .base import AbstractModel, Input, Time, check_prior, dimension, prior_faults
+from .base import AbstractModel, Input, Time, as_jumps, check_prior, dimension, shared_faults
 from .gaussian import Gaussian
 
 
@@ -44,6 +44,8 @@ class LinearModel(AbstractModel):
         D: Shape (m, p).
         b: Shape (d,).
         c: Shape (m,).
+        jumps: Times at which a function of t jumps, shape (k,). A pulse that lasts a fiftieth of
+            the time between two rows is found without them.
     """
 
     A: Any
@@ -55,6 +57,7 @@ class LinearModel(AbstractModel):
     D: Any
     b: Any
     c: Any
+    jumps: Float[Array, " k"] | None
 
     def __init__(
         self,
@@ -68,9 +71,10 @@ class LinearModel(AbstractModel):
         D: Any = None,
         b: Any = None,
         c: Any = None,
+        jumps: Any = None,
     ):
         check_prior(prior)
-        self.prior = prior
+        self.prior, self.jumps = prior, as_jumps(jumps)
         given = Coefficients(A, C, Q, R, B, D, b, c)._asdict()
         arrays = _as_arrays({k: v for k, v in given.items() if not callable(v)}, len(prior.mean))
         for name, value in given.items():
@@ -113,7 +117,7 @@ class LinearModel(AbstractModel):
 
     def faults(self) -> Iterator[Fault]:
         """What can be wrong with the constant coefficients' values."""
-        yield from prior_faults(self)
+        yield from shared_faults(self)
         for name in Coefficients._fields:
             value = getattr(self, name)
             if value is not None and not callable(value):
@@ -134,6 +138,12 @@ def value_faults(name: str, value: Any) -> Iterator[Fault]:
 def varying(model: LinearModel) -> set[str]:
     """The names of the coefficients that are functions of time."""
     return {name for name in Coefficients._fields if callable(getattr(model, name))}
+
+
+def varying_values(model: LinearModel, t: Time, names: set[str]) -> Float[Array, " k"]:
+    """All the numbers in those of the named coefficients that vary, at time t."""
+    now = coefficients(model, t)
+    return jnp.hstack([getattr(now, name).ravel() for name in sorted(varying(model) & names)])
 
 
 def coefficients(model: LinearModel, t: Time) -> Coefficients:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._arrays import as_float, as_function, common_dtype
 from .._checks import Fault, backend, vet
 from . import covariance
-from .base import AbstractModel, Input, Time, check_prior, dimension, prior_faults
+from .base import AbstractModel, Input, Time, as_jumps, check_prior, dimension, shared_faults
 from .gaussian import Gaussian
 
 
@@ -28,6 +28,8 @@ class NonlinearModel(AbstractModel):
         Q: Cov(dB) per unit time: a matrix, a diagonal, a scalar, or a function `(t, x, u)`
             that returns one of these.
         R: The covariance of one sample's noise, or of the noise in dZ per unit time.
+        jumps: Times at which a function of t jumps, shape (k,). A pulse that lasts a fiftieth of
+            the time between two rows is found without them.
     """
 
     drift: Callable
@@ -35,14 +37,22 @@ class NonlinearModel(AbstractModel):
     prior: Gaussian
     Q: Any
     R: Array
+    jumps: Float[Array, " k"] | None
 
     def __init__(
-        self, *, drift: Callable, observe: Callable, prior: Gaussian, Q: Any = 1.0, R: Any = 1.0
+        self,
+        *,
+        drift: Callable,
+        observe: Callable,
+        prior: Gaussian,
+        Q: Any = 1.0,
+        R: Any = 1.0,
+        jumps: Any = None,
     ):
         check_prior(prior)
         self.drift = as_function("drift", drift)
         self.observe = as_function("observe", observe)
-        self.prior = prior
+        self.prior, self.jumps = prior, as_jumps(jumps)
         self.Q = as_function("Q", Q) if callable(Q) else as_float("Q", Q)
         self.R = as_float("R", R)
 
@@ -91,7 +101,7 @@ class NonlinearModel(AbstractModel):
 
     def faults(self) -> Iterator[Fault]:
         """What can be wrong with the prior, the noises and the functions' parameters."""
-        yield from prior_faults(self)
+        yield from shared_faults(self)
         if not callable(self.Q):
             yield from covariance.faults("Q", self.Q)
         yield from covariance.faults("R", self.R)

@@ -1,17 +1,20 @@
 """The exact effect of a linear model's dynamics over spans of time."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg.exponential import exponentiate
+from .._linalg.exponential import exponentiate_finely
 from .._linalg.factored import Factored
-from .._linalg.kernels import matmul
-from .._linalg.magnus import exponentiate_varying
+from .._linalg.kernels import diagonal, identity, matmul
+from .._linalg.magnus import Pair, compose, exponentiate_varying
+from .._linalg.pieces import piecewise
 from . import covariance
 from .base import Input, Time, dimension
-from .linear import LinearModel, coefficients, varying
+from .linear import LinearModel, coefficients, varying, varying_values
 
 
 class Transition(eqx.Module):
@@ -19,7 +22,7 @@ class Transition(eqx.Module):
 
     For samples v is the state at the span's end. For increments the integral of the output comes
     before it, and `sensor` is the integral of R if R varies. `root` is the noise's Cholesky factor.
-    Parts that are zero are `None`.
+    Parts that are zero are `None`. `excess` is the diagonal of the state's flow, minus one.
     """
 
     flow: Float[Array, "n d"]
@@ -27,6 +30,7 @@ class Transition(eqx.Module):
     noise: Factored
     root: Float[Array, "n n"]
     sensor: Float[Array, "m m"] | None
+    excess: Float[Array, " d"]
 
     def shift(self, u: Input) -> Float[Array, " n"] | float:
         """The part of v that comes from the inputs and offsets."""
@@ -37,7 +41,12 @@ class Transition(eqx.Module):
 
 def is_steady(model: LinearModel, continuous: bool) -> bool:
     """Whether a transition depends on its span alone, and not on its start."""
-    return not varying(model) & set("ABbQCDcR" if continuous else "ABbQ")
+    return not varying(model) & _acting(continuous)
+
+
+def _acting(continuous: bool) -> set[str]:
+    """The coefficients that act between two rows."""
+    return set("ABbQCDcR" if continuous else "ABbQ")
 
 
 def discretise(
@@ -51,10 +60,19 @@ def discretise(
     def system(t: Time) -> tuple[Array, Array]:
         return _augmented(model, t, m, integrate_sensor)
 
+    def one_more(total: Pair, start: Time, span: Time, _: Array) -> Pair:
+        return compose(total, exponentiate_varying(system, start, span))
+
+    def in_pieces(start: Time, span: Time) -> Pair:
+        unit = identity(jax.eval_shape(system, start)[0].shape[0], span)
+        signal = partial(varying_values, model, names=_acting(continuous))
+        return piecewise(one_more, (unit, 0 * unit), signal, model.jumps, start, span)
+
     if is_steady(model, continuous):
-        flows, noises = exponentiate(*system(starts[0]), spans)
+        flows, noises, excess = exponentiate_finely(*system(starts[0]), spans)
     else:
-        flows, noises = jax.vmap(lambda *x: exponentiate_varying(system, *x))(starts, spans)
+        flows, noises = jax.vmap(in_pieces)(starts, spans)
+        excess = jax.vmap(diagonal)(flows) - 1
     n = m + d
     end = flows.shape[-1] - m * integrate_sensor
     noise = jax.vmap(Factored.of_matrix)(noises[:, :n, :n])
@@ -64,6 +82,7 @@ def discretise(
         noise,
         jax.vmap(Factored.cholesky)(noise),
         noises[:, end:, end:] if integrate_sensor else None,
+        excess[:, m:n],
     )
 
 

@@ -20,6 +20,7 @@ from .._linalg.kernels import (
 )
 from .._linalg.lyapunov import lyapunov
 from .._linalg.polar import polar
+from .._linalg.promotion import usual_promotion
 from . import covariance
 from .gaussian import Gaussian, compact_cov
 
@@ -37,6 +38,7 @@ class TransportMap(eqx.Module):
     source_mean: Float[Array, " d"]
     target_mean: Float[Array, " d"]
 
+    @usual_promotion()
     def __call__(self, x: Any) -> Float[Array, "... d"]:
         """Maps points of shape (..., d); any shape does if d = 1."""
         x, d = as_float("x", x), len(self.matrix)
@@ -103,6 +105,7 @@ def _singular(name: str, lower: Array) -> Fault:
 
 
 @jax.jit
+@usual_promotion()
 def _solve_lyapunov(S: Array, M: Array) -> tuple[Array, Verdict]:
     S, M = cast((S, M), common_dtype(S, M))
     singular = _singular("S", covariance.root(lax.stop_gradient(S)))
@@ -119,6 +122,7 @@ def _aligned_factors(a: Gaussian, b: Gaussian) -> tuple[Array, Array]:
 
 
 @jax.jit
+@usual_promotion()
 def _transport_map(source: Gaussian, target: Gaussian) -> tuple[TransportMap, Verdict]:
     first, second = _aligned_factors(source, target)
     matrix = symmetrise(matmul(second, left_inverse(first)))
@@ -127,6 +131,7 @@ def _transport_map(source: Gaussian, target: Gaussian) -> tuple[TransportMap, Ve
 
 
 @jax.jit
+@usual_promotion()
 def _wasserstein_distance(a: Gaussian, b: Gaussian) -> tuple[Array, Verdict]:
     # A sum of squares, where the usual difference of traces would cancel for nearby Gaussians.
     first, second = _aligned_factors(a, b)

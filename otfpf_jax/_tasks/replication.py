@@ -16,7 +16,7 @@ from .._arrays import as_count
 from .._checks import is_traced
 from .._filters.base import required
 from .memory import check_fits
-from .state import as_key
+from .state import draws_alike_in_batches, typed_key
 
 # The default chunk keeps its largest array under this many bytes on each device.
 _CHUNK_BYTES = 2**23
@@ -45,7 +45,7 @@ def replicate(
     """
     work = Replication(fn, n, key, chunk_size, devices)
     if work.traced:
-        return lax.map(fn, work.keys, batch_size=work.chunk_size)
+        return lax.map(fn, work.keys, batch_size=work.chunk_size if work.together else None)
     size = n * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(work.shapes))
     check_fits("The output of `replicate`", size, "Return less from `fn`, or lower `n`.")
     stacked, done = jax.tree.map(lambda x: np.empty((n, *x.shape), x.dtype), work.shapes), 0
@@ -60,8 +60,9 @@ class Replication:
     """The arguments of `replicate`, checked, with their defaults filled in."""
 
     def __init__(self, fn: Callable, n: int, key: Any, chunk_size: int | None, devices: Any):
-        key = as_key(required(key, "replicate"))
+        key = typed_key(required(key, "replicate"))
         self.fn, self.keys = fn, jax.random.split(key, as_count("n", n, 1))
+        self.together = draws_alike_in_batches(key)
         self.devices = jax.devices() if devices is None else devices
         if (
             not isinstance(self.devices, Sequence)
@@ -90,7 +91,8 @@ class Replication:
         )
 
         def batch(data: Any) -> PyTree:
-            return jax.vmap(self.fn)(jax.random.wrap_key_data(data, impl=impl))
+            keys = jax.random.wrap_key_data(data, impl=impl)
+            return jax.vmap(self.fn)(keys) if self.together else lax.map(self.fn, keys)
 
         if len(self.devices) > 1:
             # Each device runs its share alone, so that no loop waits on another device.

@@ -20,7 +20,15 @@ from .._data.records import (
 )
 from .._data.timeline import known_evenness
 from .._filters.base import AbstractFilter
-from .._models.base import AbstractModel, dimension, is_noiseless, with_compact_covariances
+from .._filters.zero_variances import Blind, guarded
+from .._linalg.promotion import usual_promotion
+from .._models.base import (
+    AbstractModel,
+    as_built,
+    dimension,
+    is_noiseless,
+    with_compact_covariances,
+)
 from .._models.intervals import Plan
 from .state import State, Stream, as_key
 
@@ -80,6 +88,7 @@ def plan_for(model: AbstractModel, data: AbstractRecord, linked: bool = False) -
 def prepare(filter: Any, model: Any, data: Any, linked: bool = False) -> tuple[Job, Facts]:
     """The job, and the facts that choose its compiled program."""
     check_types(filter=filter, model=model, data=data)
+    model = as_built(model)
     plan = plan_for(model, data, linked)
     if filter.layout(model).form in ("moments", "whitened particles"):
         # The exact step gains nothing from Q = 0, so that gets no program of its own.
@@ -147,10 +156,11 @@ def check_state(job: Job, state: State) -> None:
         )
 
 
+@usual_promotion()
 def _resumed(filter: AbstractFilter, model: AbstractModel, state: State) -> State:
     if jnp.ndim(state.ok) or state._belief.layout() != filter.layout(model):
         return state  # `check_state` says what is wrong with it.
-    return dataclasses.replace(state, _belief=filter.resumed(model, state._belief))
+    return dataclasses.replace(state, _belief=filter.resumed(model, state._belief).compensated())
 
 
 @jax.jit
@@ -160,6 +170,7 @@ def _split(key: Any) -> tuple[Any, Stream]:
 
 
 @functools.partial(jax.jit, static_argnums=4)
+@usual_promotion()
 def _start(job: Job, key: Any, stream: Stream | None, particles: Any, plan: Plan) -> State:
     check_job(job, plan)
     filter, model, data = job
@@ -171,7 +182,8 @@ def _start(job: Job, key: Any, stream: Stream | None, particles: Any, plan: Plan
             f"`particles` must have shape ({n or 'N'}, {d}), but has shape {particles.shape}."
         )
     dtype = common_dtype(model, observations(data)[1], particles)
-    belief = cast(filter, dtype).init(cast(model, dtype), key, cast(particles, dtype))
+    model = guarded(model, Blind(prior=filter.blind(model, plan).prior))
+    belief = cast(filter, dtype).init(cast(model, dtype), key, cast(particles, dtype)).compensated()
     last_input = None if data.inputs is None else data.inputs[0].astype(dtype)
     start = start_of(data)
     return State(

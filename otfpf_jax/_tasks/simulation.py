@@ -14,12 +14,15 @@ from .._data.records import AbstractRecord, Increments, Samples, dated, input_co
 from .._data.timeline import Steps
 from .._filters.base import required
 from .._filters.beliefs import Ensemble
+from .._filters.culprits import output_culprits
 from .._filters.noise import RandomNoise
 from .._filters.propagation import has_cheap_transition, outputs_of, propagate
 from .._filters.solvers import Stepping
+from .._filters.zero_variances import Blind, guarded
 from .._linalg.draws import standard_normal
+from .._linalg.promotion import usual_promotion
 from .._models import covariance
-from .._models.base import AbstractModel, dimension, with_compact_covariances
+from .._models.base import AbstractModel, as_built, dimension, with_compact_covariances
 from .._models.gaussian import draw
 from .._models.intervals import Interval, Schedule
 from .loop import first_verdict, sweep
@@ -53,6 +56,7 @@ def simulate(
         stepsize_controller: A `diffrax.PIDController` for the solver.
     """
     check_types(model=model)
+    model = as_built(model)
     if kind not in (Samples, Increments):
         raise TypeError(f"`kind` must be the class Samples or Increments, but is {kind!r}.")
     times = dated(ts, None)
@@ -66,12 +70,13 @@ def simulate(
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
+@usual_promotion()
 def _simulate(
     model: AbstractModel, blank: AbstractRecord, key: PRNGKeyArray, facts: Facts, stepping: Stepping
 ) -> tuple[tuple[Array, Array], Verdict]:
     m, d = model.channels(input_count(blank)), dimension(model)
     verdict, dtype = facts.verdict((model, blank)), common_dtype(model)
-    model = cast(model, dtype)
+    model = guarded(cast(model, dtype), Blind(True, True, True))
     steps = Steps.of(
         blank,
         start_of(blank),
@@ -91,9 +96,13 @@ def _simulate(
 
     def step(x: Array, interval: Interval, extras: tuple[Array, Array]) -> tuple:
         faults = list(model.faults_at(interval.end, x[0], interval.held))
-        cloud, stalled = propagate(model, Ensemble(x), None, interval, stepping, RandomNoise(), extras[0])
+        cloud, stalled = propagate(
+            model, Ensemble(x), None, interval, stepping, RandomNoise(), extras[0]
+        )
         noise = covariance.colour(interval.noise.root(interval.observed), extras[1])
-        y = (outputs_of(model, cloud, interval) + noise)[0]
+        outputs = outputs_of(model, cloud, interval)
+        y = (outputs + noise)[0]
+        stalled += output_culprits(model, interval, cloud.particles, outputs, True)
         finite = jnp.isfinite(cloud.particles).all() & jnp.isfinite(y).all()
         overflow = failure(~finite, "the simulated path overflowed or became NaN.")
         return cloud.particles, (y, Verdict.of([*faults, *stalled, overflow]))

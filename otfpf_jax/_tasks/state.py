@@ -1,5 +1,6 @@
 """Where a run stands: all that is needed to continue it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 from .._data.calendar import Calendar
 from .._data.clock import Clock
 from .._filters.beliefs import AbstractBelief
+from .._linalg.promotion import usual_promotion
+
+_THREEFRY = "threefry2x32"
 
 
 class Stream(eqx.Module):
@@ -26,7 +30,7 @@ class Stream(eqx.Module):
 
     def at(self, count: UInt32[Array, ""], width: int) -> PRNGKeyArray:
         """So many keys for this step."""
-        base = jax.random.wrap_key_data(self.data, impl=self.impl)
+        base = as_key(jax.random.wrap_key_data(self.data, impl=self.impl))
         return jax.random.split(jax.random.fold_in(base, count), width)
 
 
@@ -75,6 +79,7 @@ class State(eqx.Module):
         """Shape (N,), summing to one, or `None` if the particles are equally likely."""
         return self._read(lambda belief: belief.weights)
 
+    @usual_promotion()
     def _read(self, attribute: Callable) -> Any:
         # A state that came out of `vmap` has batch axes in front of every array.
         for _ in range(jnp.ndim(self.ok)):
@@ -83,6 +88,21 @@ class State(eqx.Module):
 
 
 def as_key(key: Any) -> PRNGKeyArray:
+    """One Threefry key, from a key of any kind."""
+    key = typed_key(key)
+    if draws_alike_in_batches(key):
+        return key
+    words = jax.random.key_data(key)
+    first = jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl=_THREEFRY)
+    return functools.reduce(jax.random.fold_in, words, first)
+
+
+def draws_alike_in_batches(key: PRNGKeyArray) -> bool:
+    """Under `vmap`, JAX's `rbg` kinds draw the whole batch from the first member's key."""
+    return str(jax.random.key_impl(key)) == _THREEFRY
+
+
+def typed_key(key: Any) -> PRNGKeyArray:
     """One typed key, from a key of either style."""
     dtype = getattr(key, "dtype", None)
     if dtype == jnp.uint32 and key.ndim == 1:

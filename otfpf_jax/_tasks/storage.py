@@ -36,10 +36,11 @@ _AXES = {
     "particles": "nd",
     "log_weights": "n",
     "reference": "nd",
+    "mean_residue": "d",
     "rounding": "d",
 }
 # A file without these is marked as version 1, so that every release reads it.
-_SINCE_VERSION_2 = {"reference", "rounding"}
+_SINCE_VERSION_2 = {"reference", "mean_residue", "rounding"}
 
 
 def save_state(path: str | os.PathLike, state: State) -> None:
@@ -55,6 +56,7 @@ def save_state(path: str | os.PathLike, state: State) -> None:
     if isinstance(belief, Moments):
         arrays |= {"mean": belief.mean, "cov": belief.cov, "factor": belief.factored.factor}
         arrays |= {"basis": belief.basis, "rotation": belief.rotation}
+        arrays |= {"mean_residue": belief.residue}
     else:
         arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
         arrays |= {"reference": belief.reference}
@@ -125,7 +127,14 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         belief = Ensemble(arrays["particles"], arrays.get("log_weights"), arrays.get("reference"))
     else:
         cov = Factored(arrays["cov"], arrays["factor"])
-        belief = Moments(arrays["mean"], cov, arrays.get("basis"), arrays.get("rotation"))
+        belief = Moments(
+            arrays["mean"],
+            cov,
+            arrays.get("basis"),
+            arrays.get("rotation"),
+            None,
+            arrays.get("mean_residue"),
+        )
     return State(
         belief,
         Clock(arrays["time"], arrays["time_residue"]),

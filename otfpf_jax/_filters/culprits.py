@@ -1,0 +1,63 @@
+"""Naming the user's function that returned NaN or infinity at a finite state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._checks import Fault, FilterError
+from .._models.base import AbstractModel, Time
+from .._models.intervals import Interval
+from .._models.nonlinear import NonlinearModel
+from .integration import Solution
+
+_SHOWN_COMPONENTS = 6
+
+
+def solver_culprits(model: AbstractModel, interval: Interval, solution: Solution) -> list[Fault]:
+    """What failed at the solver's last finite point, or an Euler step on from there."""
+    if not isinstance(model, NonlinearModel):
+        return []
+    model, u, t, step, last = lax.stop_gradient(
+        (model, interval.held, solution.time, solution.step, solution.y[0])
+    )
+    velocities = jax.vmap(model.velocity, (None, 0, None))(t, last, u)
+    ahead = jnp.where(jnp.isfinite(velocities).all(), last + step * velocities, last)
+    functions = {"drift": model.velocity}
+    functions |= {"observe": model.output} if interval.plan.continuous else {}
+    later = jnp.where(jnp.isfinite(velocities).all(), t + step, t)
+    faults = [
+        _culprit(name, later, ahead, jax.vmap(function, (None, 0, None))(later, ahead, u))
+        for name, function in functions.items()
+    ]
+    if callable(model.Q):
+        noises = jax.vmap(model.diffusion, (None, 0, None))(t, last, u)
+        faults.append(_culprit("Q", t, last, noises))
+    return [fault._replace(present=fault.present & ~solution.reached) for fault in faults]
+
+
+def output_culprits(
+    model: AbstractModel, interval: Interval, particles: Array, outputs: Array, failed: Any
+) -> list[Fault]:
+    """The fault of `observe` at a sample, if the step has `failed`."""
+    if not isinstance(model, NonlinearModel) or interval.plan.continuous:
+        return []
+    fault = _culprit("observe", interval.end, particles, outputs)
+    return [fault._replace(present=fault.present & failed)]
+
+
+def _culprit(name: str, t: Time, states: Float[Array, "n d"], values: Array) -> Fault:
+    values = values.reshape(len(states), -1)
+    bad = jnp.isfinite(states).all(1) & ~jnp.isfinite(values).all(1)
+    shown = states[jnp.argmax(bad), :_SHOWN_COMPONENTS]
+    fields = ", ".join(f"{{{k + 1}:.6g}}" for k in range(len(shown)))
+    message = (
+        f"`{name}` returned NaN or infinity at t = {{0:.6g}} and the state "
+        f"x = [{fields}{', …' * (states.shape[1] > len(shown))}]. Particles can go wherever the "
+        "prior and the noise take them, so define it there too, as with `jnp.maximum(x, 0)`, or "
+        "take the logarithm as the state. If that state is absurd, the model or the solver is "
+        "unstable: try a smaller `dt`."
+    )
+    return Fault(bad.any(), message, (t, *shown), FilterError)
