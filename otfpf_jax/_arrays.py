@@ -1,6 +1,8 @@
 """Turning what users pass into arrays and pytrees that JAX accepts."""
 
-from collections.abc import Callable
+import datetime
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,32 +11,88 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ._checks import is_traced
+from ._checks import backend, is_traced
 
 Tree = TypeVar("Tree")
 
 
+def is_temporal(kind: type) -> bool:
+    """Whether this is a type of date, period or time span."""
+    pandas = sys.modules.get("pandas")
+    kinds = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+    return issubclass(kind, (*kinds, pandas.Period) if pandas else kinds)
+
+
 def to_host(name: str, x: Any) -> np.ndarray:
     """A real NumPy array. Masked entries, `None` and pandas' missing values become NaN."""
+    array = _numbers(name, x)
+    return array if array.dtype.kind == "f" else array.astype(np.float64)
+
+
+def _numbers(name: str, x: Any) -> np.ndarray:
+    """`to_host`, but whole numbers stay whole."""
     try:
-        if hasattr(x, "to_numpy") and hasattr(x, "isna") and np.asarray(x).dtype == object:
-            x = x.to_numpy(dtype=float, na_value=np.nan)
-        array = np.ma.asarray(x) if isinstance(x, np.ma.MaskedArray) else np.asarray(x)
-        if array.dtype.kind in "mM":
+        array = np.asarray(_unmasked(x))
+        if array.dtype == object and (pandas := sys.modules.get("pandas")):
+            array = np.where(pandas.isna(array), np.nan, array)
+        if _holds_dates(x, array):
             raise ValueError("these are dates; `from_frame` takes them, with a `time_unit`")
         if array.dtype.kind in "cSU" or x is None:
             raise ValueError(f"found {'None' if x is None else array.dtype}")
-        if array.dtype.kind != "f":
-            array = array.astype(np.float64)
+        return array if array.dtype.kind in "fiu" else array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a rectangular array of real numbers: {error}.") from None
-    return np.ma.filled(array, np.nan)
+
+
+def _holds_dates(x: Any, array: np.ndarray) -> bool:
+    if array.dtype == object:
+        return any(map(is_temporal, set(map(type, array.flat))))
+    # A polars frame turns its dates into numbers if it has numbers beside them.
+    columns = x.dtypes if hasattr(x, "get_columns") else ()
+    return array.dtype.kind in "mM" or any(column.is_temporal() for column in columns)
+
+
+def _unmasked(x: Any) -> Any:
+    """`x` with NaN for what is masked. NumPy itself drops the masks of arrays inside a list."""
+    if isinstance(x, np.ma.MaskedArray):
+        return np.where(x.mask, np.nan, x.data) if x.dtype.kind in "biufO" else x.data
+    if isinstance(x, Sequence) and not isinstance(x, str | bytes | memoryview):
+        nested = any(issubclass(kind, Sequence | np.ma.MaskedArray) for kind in set(map(type, x)))
+        return [_unmasked(entry) for entry in x] if nested else x
+    return x
+
+
+def as_parts(name: str, x: Any) -> tuple[Any, Any]:
+    """Two floating-point arrays that add up to `x` exactly, on the host unless `x` is traced.
+
+    Differences of the parts neither wrap round, as those of integers do, nor lose the last digits
+    of a large integer.
+    """
+    traced = is_traced(x)
+    array: Any = jnp.asarray(_unmasked(x)) if traced else _numbers(name, x)
+    if array.dtype.kind in "iu" and array.dtype.itemsize >= 4:
+        # What is left of the integer then fits the significand of a float of its size.
+        low = array % (2**8 if array.dtype.itemsize == 4 else 2**11)
+        return (array - low).astype(float), low.astype(float)
+    if traced:
+        array = as_float(name, array)
+    elif array.dtype.kind != "f" or array.dtype.itemsize < 4:
+        array = array.astype(float)
+    return array, backend(array).zeros_like(array)
+
+
+def owned(tree: Tree) -> Tree:
+    """The tree with its own copy of each NumPy array, which the caller may go on to refill."""
+    if not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
 
 
 def to_device(x: Any) -> Array:
-    """A JAX array with a known value, even while a `jit` is tracing."""
+    """A JAX array with a known value and its own memory, even while a `jit` is tracing."""
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return jax.device_put(x)
+        # On a CPU, JAX takes over a well-aligned array, even under `may_alias=False`.
+        return jax.device_put(owned(x))
 
 
 def as_float(name: str, x: Any, reshape: Callable[[tuple], tuple] | None = None) -> Array:
@@ -43,7 +101,7 @@ def as_float(name: str, x: Any, reshape: Callable[[tuple], tuple] | None = None)
     Python numbers stay weakly typed, so they take the precision of whatever they meet.
     """
     if is_traced(x):
-        array = jnp.asarray(x)
+        array = jnp.asarray(_unmasked(x))
         if jnp.iscomplexobj(array):
             raise TypeError(f"`{name}` must be an array of real numbers: found {array.dtype}.")
         if array.dtype not in (jnp.float32, jnp.float64):
@@ -67,7 +125,9 @@ def as_columns(name: str, x: Any) -> Array:
 def common_dtype(*trees: PyTree) -> np.dtype:
     """The precision that the floating-point leaves ask for."""
     leaves = [x for x in jax.tree.leaves(trees) if eqx.is_inexact_array(x)]
-    return jnp.result_type(float, *leaves)
+    # Mixed precisions are welcome here, since the caller casts to the result.
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(float, *leaves)
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:
@@ -139,6 +199,7 @@ def as_function(name: str, function: Any) -> Callable:
     """The same function as a pytree that plain `jax.jit` and `jax.grad` accept."""
     if not callable(function):
         raise TypeError(f"`{name}` must be a function, but is a {type(function).__name__}.")
+    function = owned(function)
     dynamic, static = eqx.partition(function, _is_dynamic)
     leaves, structure = jax.tree.flatten(static)
     return _Function(dynamic, (tuple(leaves), structure)) if leaves else function

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, to_device, to_host
+from .._arrays import as_parts, to_device
 from .._checks import is_traced
 
 
@@ -27,13 +27,15 @@ class Clock(eqx.Module):
         """From anything that holds numbers."""
         if isinstance(times, Clock):
             return times
+        whole, part = as_parts(name, times)
         if not is_traced(times):
-            host = to_host(name, times)
-            keep = isinstance(times, jax.Array) and host.dtype == np.float32
-            return Clock.of_sum(host, np.zeros_like(host), host.dtype if keep else None)
-        times = jnp.asarray(times)
-        value = as_float(name, times)
-        lost = (times - value.astype(times.dtype)).astype(value.dtype)
+            keep = isinstance(times, jax.Array) and whole.dtype == np.float32
+            return Clock.of_sum(whole, part, whole.dtype if keep else None)
+        value, lost = whole, part
+        if jnp.issubdtype(jnp.asarray(times).dtype, jnp.integer):
+            # Made from the integers, so that the compiler cannot cancel it against `whole`.
+            value = jnp.asarray(times).astype(whole.dtype)
+            lost = (whole - value) + part
         return Clock(value, jnp.stack([lost, jnp.zeros_like(lost)], -1))
 
     @staticmethod
