@@ -1,32 +1,19 @@
 """Dates as numbers of a stated unit, and back. pandas is imported only when dates appear."""
 
+import contextlib
 import dataclasses
-import datetime
 from typing import Any
 
 import numpy as np
 
+from .._checks import is_traced
 from .clock import Clock
+from .dates import as_dates, as_span, as_stamp
+from .foreign import native_column
+from .units import UNITS, WEEK, nanoseconds, unit_length
+from .zones import UNNAMED, zone_name
 
-_SECOND = 10**9
-_DAY = 86_400 * _SECOND
-_YEAR = 36_525 * _DAY // 100
-_UNITS = {
-    name: length
-    for length, names in {
-        1: "ns nanosecond",
-        10**3: "us microsecond",
-        10**6: "ms millisecond",
-        _SECOND: "s sec second",
-        60 * _SECOND: "min minute",
-        3600 * _SECOND: "h hr hour",
-        _DAY: "d day",
-        7 * _DAY: "w week",
-        _YEAR // 12: "month",
-        _YEAR: "y yr year",
-    }.items()
-    for name in names.split()
-}
+_RESOLUTIONS = ("s", "ms", "us", "ns")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,20 +36,32 @@ class Calendar:
 
         durations = isinstance(dates, pd.TimedeltaIndex)
         zone = None if durations else dates.tz
-        start = 0
-        if origin is not None:
-            stamp = pd.Timedelta(origin) if durations else pd.Timestamp(origin)
-            if zone is not None and stamp.tz is None:
-                stamp = stamp.tz_localize(zone)
-            start = int(stamp.asm8.astype(np.int64)) * _UNITS[stamp.unit]
-        return Calendar(
-            _unit_length(time_unit), start, zone and _zone_name(zone), dates.unit, durations
-        )
+        start = 0 if origin is None else _origin(origin, zone, durations)
+        name = None if zone is None else zone_name(zone)
+        return Calendar(unit_length(time_unit), start, name, dates.unit, durations)
 
     def agrees_with(self, other: "Calendar") -> bool:
         """Whether the two give every date the same time."""
         mine, theirs = ((c.unit, c.origin, c.zone is None, c.durations) for c in (self, other))
         return mine == theirs
+
+    def read(self, name: str, times: Any) -> Clock:
+        """The clock of one time or several, given as numbers, as dates or as their text."""
+        times = native_column(times)
+        if not isinstance(times, list | tuple) and not np.ndim(times):
+            times = [times[()] if isinstance(times, np.ndarray) else times]
+        if not is_traced(times) and _holds_text(times):
+            times = [
+                _parse(name, x, self.zone, self.durations) if isinstance(x, str) else x
+                for x in times
+            ]
+        dates = as_dates(times)
+        if dates is None:
+            return Clock.of(name, times)
+        if (dates.dtype.kind == "m") != self.durations:
+            given, had = ("dates", "time spans") if self.durations else ("time spans", "dates")
+            raise ValueError(f"`{name}` must hold {had}, as the data do, but holds {given}.")
+        return self.to_clock(dates)
 
     def to_clock(self, dates: Any) -> Clock:
         """The times of a pandas index."""
@@ -71,79 +70,89 @@ class Calendar:
         if (getattr(dates, "tz", None) is None) != (self.zone is None):
             raise ValueError("Dates with a time zone cannot be mixed with dates without one.")
         # Python's integers do not overflow, whatever the century and the resolution.
-        elapsed = dates.asi8.astype(object) * _UNITS[dates.unit] - self.origin
+        elapsed = dates.asi8.astype(object) * UNITS[dates.unit] - self.origin
         whole, part = elapsed // self.unit, elapsed % self.unit / self.unit
         rounded = whole.astype(float)
         lost = whole - np.array([int(x) for x in rounded], object)
         return Clock.of_sum(rounded, (part + lost).astype(float))
 
     def to_index(self, clock: Clock) -> Any:
-        """The pandas index of some times."""
+        """The pandas index of some times, in the data's resolution unless they need another."""
         import pandas as pd
 
         value = np.asarray(clock.value, np.float64)
+        residue = np.asarray(clock.residue, np.float64).sum(-1)
         whole = np.floor(value)
-        part = (value - whole) + np.asarray(clock.residue, np.float64).sum(-1)
-        tick = _UNITS[self.resolution]
-        # A fraction of a month or a year does not resolve nanoseconds in double precision.
-        grain = max(tick, 1000 if self.unit > 7 * _DAY else 1)
-        ticks = [
-            (int(w) * self.unit + round(p * self.unit) + self.origin + grain // 2) // grain
-            for w, p in zip(whole.tolist(), part.tolist(), strict=True)
-        ]
-        counts = np.array(ticks, np.int64) * (grain // tick)
+        pairs = zip(whole.tolist(), ((value - whole) + residue).tolist(), strict=True)
+        exact = np.array([int(w) * self.unit + round(p * self.unit) for w, p in pairs], object)
+        exact += self.origin
+        if self.unit > WEEK:
+            # A fraction of a month or a year does not resolve nanoseconds in double precision.
+            exact = (exact + 500) // 1000 * 1000
+        # Times that fit in a double may have come as numbers, whose last digits are rounding.
+        from_dates = ((value - (value + residue)) + residue).any()
+        slack = 0 if from_dates else 2 * np.spacing(np.abs(value).max(initial=0)) * self.unit
+        ticks, resolution = self._ticks(exact, slack)
         if self.durations:
-            return pd.TimedeltaIndex(counts.astype(f"m8[{self.resolution}]"))
-        dates = pd.DatetimeIndex(counts.astype(f"M8[{self.resolution}]"))
-        return dates if self.zone is None else dates.tz_localize("UTC").tz_convert(self.zone)
+            return pd.TimedeltaIndex(ticks.astype(f"m8[{resolution}]"))
+        dates = pd.DatetimeIndex(ticks.astype(f"M8[{resolution}]"))
+        if self.zone is None:
+            return dates
+        return dates.tz_localize("UTC").tz_convert("UTC" if self.zone == UNNAMED else self.zone)
+
+    def _ticks(self, exact: np.ndarray, slack: float) -> tuple[np.ndarray, str]:
+        """Nanoseconds in the first resolution that holds them, of those that reach so far."""
+        reach = np.abs(exact).max(initial=0)
+        usable = [name for name in _RESOLUTIONS if reach < (2**63 - 1) * UNITS[name]]
+        if not usable:
+            raise ValueError("The times are too far from the origin to be shown as dates.")
+        for name in usable[_RESOLUTIONS.index(self.resolution) :] or usable[-1:]:
+            ticks = (exact + UNITS[name] // 2) // UNITS[name]
+            if np.abs(ticks * UNITS[name] - exact).max(initial=0) <= slack:
+                break
+        return ticks.astype(np.int64), name
 
 
-def as_dates(times: Any) -> Any:
-    """`times` as a pandas index if they are dates, periods or time spans, else `None`."""
-    first = times[0] if isinstance(times, list | tuple) and times else None
-    kind = getattr(getattr(times, "dtype", None), "kind", "f")
-    if kind not in "mMO" and not isinstance(
-        first, datetime.date | datetime.timedelta | np.datetime64
-    ):
-        return None
+def _holds_text(times: Any) -> bool:
+    numeric = getattr(getattr(times, "dtype", None), "kind", "O") not in "OUT"
+    return not numeric and any(isinstance(x, str) for x in times)
+
+
+def _parse(name: str, text: str, zone: Any, durations: bool) -> Any:
+    """A time span or a date. Without an offset of its own, a date is on the clocks of `zone`."""
     import pandas as pd
 
-    index = pd.Index(times)
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if index.inferred_type in ("date", "datetime", "datetime64"):
-        mixed_zones = index.dtype == object and getattr(index[0], "tzinfo", None) is not None
-        return pd.to_datetime(index, utc=mixed_zones)
-    return index if isinstance(index, pd.TimedeltaIndex) else None
-
-
-def _zone_name(zone: Any) -> str:
-    """A name that pandas reads back. A zone that has none is shown as UTC."""
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
-        return name
-    return str(datetime.timezone(zone.utcoffset(None) or datetime.timedelta()))
-
-
-def _unit_length(time_unit: Any) -> int:
-    import pandas as pd
-
-    choices = '"s", "min", "h", "day", "week", "month" or "year", or a time span such as "15min"'
-    if time_unit is None:
-        raise ValueError(
-            "The times are dates, so `time_unit` must say what the model's rates are "
-            f"per: {choices}."
-        )
-    if isinstance(time_unit, str):
-        name = time_unit.strip().lower()
-        for spelling in (name, name.removesuffix("s")):
-            if spelling in _UNITS:
-                return _UNITS[spelling]
     try:
-        # A bare number would be read as nanoseconds, which nobody means.
-        bare = isinstance(time_unit, int | float) or str(time_unit).replace(".", "").isdigit()
-        length = 0 if bare else pd.Timedelta(time_unit).value
-    except (TypeError, ValueError):
-        length = 0
-    if length <= 0:
-        raise ValueError(f"`time_unit` must be {choices}, but is {time_unit!r}.")
-    return length
+        if durations:
+            return as_span("0s" if text == "0" else str(text))
+        stamp = pd.Timestamp(str(text))
+        if zone is None or stamp.tz is not None:
+            return stamp
+        if zone == UNNAMED:
+            raise ValueError("the data's time zone has no name, so give the offset from UTC too")
+        return stamp.tz_localize(zone)
+    except ValueError as error:
+        kind = "time span" if durations else "date"
+        raise ValueError(f"`{name}` cannot be read as a {kind}: {text!r}: {error}.") from None
+
+
+def _origin(origin: Any, zone: Any, durations: bool) -> int:
+    import pandas as pd
+
+    stamp = None
+    if isinstance(origin, str):
+        stamp = _parse("origin", origin, zone, durations)
+    elif np.asarray(origin).dtype.kind in "iuf" and np.array_equal(origin, 0):
+        # Zero is the one number that means the same in every unit.
+        stamp = pd.Timedelta(0) if durations else pd.Timestamp(0)
+    else:
+        with contextlib.suppress(TypeError, ValueError):
+            stamp = as_span(origin) if durations else as_stamp(origin)
+    if not isinstance(stamp, pd.Timedelta if durations else pd.Timestamp):
+        kind = 'a time span such as "2h"' if durations else 'a date such as "2020" or "2020-03-01"'
+        raise ValueError(f"`origin` must be {kind}, but is {origin!r}.")
+    if not durations and zone is None and stamp.utcoffset():
+        raise ValueError(f"`origin` has a time zone, but the dates have none: it is {stamp}.")
+    if zone is not None and stamp.tz is None:
+        stamp = stamp.tz_localize(zone)
+    return nanoseconds(stamp)

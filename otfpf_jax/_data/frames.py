@@ -1,12 +1,14 @@
-"""Reading the columns of a pandas frame."""
+"""Reading the columns of a frame."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .calendar import Calendar, as_dates
+from .calendar import Calendar
 from .clock import Clock
+from .dates import as_dates
+from .foreign import foreign_frame, library_of
 
 Columns = Hashable | Sequence[Hashable] | None
 
@@ -24,20 +26,17 @@ def read_frame(
     frame: Any, time: Hashable, observe: Columns, inputs: Columns, time_unit: Any, origin: Any
 ) -> Table:
     """Splits a frame or series into times, observations and inputs."""
-    import pandas as pd
-
-    if isinstance(frame, pd.Series):
-        frame = frame.to_frame()
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"`frame` must be a pandas frame or series, not a {type(frame).__name__}.")
+    frame = _as_pandas(frame, time)
     time_names, input_names = _names(frame, "time", time), _names(frame, "inputs", inputs)
+    if time is not None and len(time_names) != 1:
+        raise ValueError(f"`time` must name one column, but is {time!r}.")
     observed = _names(frame, "observe", observe)
     if observe is None:
         observed = _names(frame, "observe", [c for c in frame if c not in time_names + input_names])
     if not observed:
         raise ValueError("`observe` must name at least one column, but none is left.")
 
-    times = frame.index if time is None else frame[time]
+    times = frame.index if time is None else frame[time_names[0]]
     dates = as_dates(times)
     if dates is not None:
         calendar = Calendar.of(dates, time_unit, origin)
@@ -48,7 +47,10 @@ def read_frame(
             "Name the column of dates with `time=`, and convert text with `pandas.to_datetime`."
         )
     else:
-        calendar, clock = None, Clock.of("time", _numbers("The time", times))
+        # Whole numbers stay whole, since a double cannot hold Unix nanoseconds.
+        whole = times.dtype.kind in "iu" and not times.hasnans
+        numbers = times.to_numpy() if whole else _numbers("The time", times)
+        calendar, clock = None, Clock.of("time", numbers)
 
     def stack(names: list) -> np.ndarray:
         return np.stack([_numbers(f"Column {name!r}", frame[name]) for name in names], 1)
@@ -56,10 +58,32 @@ def read_frame(
     return Table(clock, stack(observed), stack(input_names) if input_names else None, calendar)
 
 
+def _as_pandas(frame: Any, time: Hashable) -> Any:
+    import pandas as pd
+
+    if isinstance(frame, pd.Series | pd.DataFrame):
+        return frame.to_frame() if isinstance(frame, pd.Series) else frame
+    converted, kind = foreign_frame(frame), f"{library_of(frame)}.{type(frame).__name__}"
+    if converted is None:
+        hint = " Call its `collect` first." if kind == "polars.LazyFrame" else ""
+        raise TypeError(
+            "`frame` must be a pandas frame or series, a polars frame or an Arrow table, "
+            f"not a {kind.removeprefix('builtins.')}.{hint}"
+        )
+    if time is None:
+        raise ValueError(
+            f"A {kind} has no index, so `time` must name one of its columns, {list(converted)}."
+        )
+    return converted
+
+
 def _names(frame: Any, argument: str, columns: Columns) -> list:
     if columns is None:
         return []
-    several = isinstance(columns, list | tuple) or not isinstance(columns, Hashable)
+    # A tuple is one name if the frame has such a column, as under a MultiIndex.
+    several = not isinstance(columns, Hashable) or (
+        isinstance(columns, tuple) and columns not in list(frame.columns)
+    )
     names = list(columns) if several else [columns]  # type: ignore[arg-type, call-overload]
     for name in names:
         if list(frame.columns).count(name) != 1:

@@ -4,12 +4,11 @@ from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, to_host
-from .._checks import Fault, backend, first_fault, is_traced, not_finite, vet
-from .calendar import Calendar, as_dates
+from .._arrays import as_float, as_parts
+from .._checks import Fault, backend, first_fault, not_finite, vet
+from .calendar import Calendar
 from .clock import Clock
 from .frames import Columns, read_frame
 
@@ -97,22 +96,24 @@ class Samples(AbstractRecord):
         origin: Any = None,
         t0: Any = None,
     ) -> "Samples":
-        """Reads a pandas frame or series. Missing values of any dtype are not observed.
+        """Reads a frame. Missing values of any dtype are not observed.
 
         Args:
-            frame: One row for each time, oldest first.
-            time: The column of times; by default the index.
+            frame: A pandas frame or series, a polars frame or an Arrow table, with one row for
+                each time, oldest first.
+            time: The column of times; by default pandas' index.
             observe: The observed columns; by default all that are not times or inputs.
             inputs: The columns of inputs.
             time_unit: For dates, the unit that the model's rates are per: "s", "min", "h", "day",
-                "week", "year" (365.25 days), "month" (a twelfth of that), or a time span.
+                "week", "year" (365.25 days), "month" (a twelfth of that), a time span, or a
+                pandas frequency such as "MS".
             origin: The date of t = 0. The default, 1970-01-01, is the same for every frame, so
                 one frame can continue another.
             t0: The date or time at which the prior holds.
         """
         table = read_frame(frame, time, observe, inputs, time_unit, origin)
         if t0 is not None and table.calendar is not None:
-            t0 = dated([t0], table.calendar).clock[0]
+            t0 = table.calendar.read("t0", [t0])[0]
         return Samples(Dated(table.clock, table.calendar), table.values, inputs=table.inputs, t0=t0)
 
 
@@ -141,13 +142,14 @@ class Increments(AbstractRecord):
     def from_path(ts: Any, z: Any, *, inputs: Any = None) -> "Increments":
         """From the cumulative Z, shape (T + 1, m). A NaN hides the increments on both its sides."""
         # Differences are taken before any rounding to single precision.
-        path = jnp.asarray(z) if is_traced(z) else to_host("z", z)
+        path, rest = as_parts("z", z)
         rows = len(_dated_clock(ts).clock.value)
         if path.shape[:1] != (rows,):
             raise ValueError(f"`z` must have {rows} rows, one a time, but has shape {path.shape}.")
         xp = backend(path)
         infinite = xp.isinf(path[1:]) | xp.isinf(path[:-1])
-        return Increments(ts, xp.where(infinite, xp.inf, path[1:] - path[:-1]), inputs=inputs)
+        dz = (path[1:] - path[:-1]) + (rest[1:] - rest[:-1])
+        return Increments(ts, xp.where(infinite, xp.inf, dz), inputs=inputs)
 
     @staticmethod
     def from_frame(
@@ -159,7 +161,7 @@ class Increments(AbstractRecord):
         time_unit: Any = None,
         origin: Any = None,
     ) -> "Increments":
-        """Reads the cumulative Z from a pandas frame. The arguments are `Samples.from_frame`'s."""
+        """Reads the cumulative Z from a frame. The arguments are `Samples.from_frame`'s."""
         table = read_frame(frame, time, observe, inputs, time_unit, origin)
         times = Dated(table.clock, table.calendar)
         return Increments.from_path(times, table.values, inputs=table.inputs)
@@ -174,14 +176,9 @@ class Dated(NamedTuple):
 
 def dated(ts: Any, calendar: Calendar | None) -> Dated:
     """Times given as numbers, or as dates of a known calendar."""
-    if calendar is not None and isinstance(ts, list | tuple) and ts and isinstance(ts[0], str):
-        import pandas as pd
-
-        ts = pd.to_timedelta(ts) if calendar.durations else pd.DatetimeIndex(ts, tz=calendar.zone)
-    dates = None if calendar is None else as_dates(ts)
-    if calendar is None or dates is None:
-        return Dated(_dated_clock(ts).clock, calendar)
-    return Dated(calendar.to_clock(dates), calendar)
+    if calendar is None:
+        return Dated(_dated_clock(ts).clock, None)
+    return Dated(calendar.read("ts", ts), calendar)
 
 
 def observations(data: AbstractRecord) -> tuple[str, Array]:
