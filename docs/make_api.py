@@ -10,7 +10,8 @@ SECTIONS = {
     "Data": "Samples Increments simulate",
     "Filters": "Kalman OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF ConstantGain "
     "GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
-    "Running": "run smooth forecast Save Result State save_state load_state FilterError",
+    "Running": "run smooth forecast Save Result State save_state load_state FilterError "
+    "FilterWarning",
     "Fitting": "fit Fit Positive Bounded Covariance Fixed profile_likelihood FitWarning",
     "Batches": "replicate variance_study VarianceStudy",
     "Transport": "solve_lyapunov transport_map TransportMap wasserstein_distance",
@@ -23,7 +24,7 @@ MEMBERS = {
     "Samples": "ts t0 from_frame",
     "Increments": "ts from_path from_frame",
     "ConstantGain": "__call__",
-    "Result": "ts to_frame",
+    "Result": "ts doubts to_frame",
     "State": "t mean var cov particles weights",
     "Fit": "summary",
     "VarianceStudy": "to_frame slopes",

@@ -17,6 +17,7 @@ from ._models.gaussian import Gaussian
 from ._models.linear import LinearModel
 from ._models.nonlinear import NonlinearModel
 from ._models.transport import TransportMap, solve_lyapunov, transport_map, wasserstein_distance
+from ._tasks.doubts import FilterWarning
 from ._tasks.filtering import forecast, run
 from ._tasks.fitting import Fit, FitWarning, fit
 from ._tasks.parameters import Bounded, Covariance, Fixed, Positive
@@ -41,6 +42,7 @@ __all__ = [
     "DiffusionMapGain",
     "EnKF",
     "FilterError",
+    "FilterWarning",
     "Fit",
     "FitWarning",
     "Fixed",

@@ -1,6 +1,8 @@
 """Filtering and forecasting."""
 
+import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._arrays import as_count, cast, common_dtype, select
-from .._checks import Fault, Verdict, failure
+from .._checks import Fault, Verdict, failure, is_traced
 from .._data.records import AbstractRecord, Samples, dated, input_count, observations
 from .._data.timeline import Steps
 from .._filters.base import AbstractFilter, Keys, Link
@@ -19,7 +21,9 @@ from .._filters.beliefs import AbstractBelief
 from .._linalg.kernels import epsilon
 from .._models.base import AbstractModel
 from .._models.intervals import Interval, Schedule
+from .doubts import Doubts, FilterWarning
 from .loop import first_verdict, sweep
+from .misfit import misfits
 from .result import Result, Save, Snapshot, check_save
 from .setup import Facts, Job, check_job, check_state, check_types, first_state, prepare
 from .state import State
@@ -41,6 +45,8 @@ def run(
 ) -> Result:
     """Estimates the state at each time from the data up to that time.
 
+    If the data speak against the result, it gives a `FilterWarning` and sets `.trusted` to false.
+
     Args:
         filter: Such as `Kalman()` or `OTFPF(100)`.
         model: A `LinearModel` or `NonlinearModel`.
@@ -54,12 +60,24 @@ def run(
         truncate: Cuts derivatives through the state every so many steps. The values stay the
             same. It trades bias for bounded gradients on chaotic models.
     """
+    return deliver(*_filter(filter, model, data, key, particles, state, save, truncate), throw)
+
+
+def _filter(
+    filter: AbstractFilter,
+    model: AbstractModel,
+    data: AbstractRecord,
+    key: PRNGKeyArray | None,
+    particles: Any,
+    state: State | None,
+    save: Save,
+    truncate: int | None,
+) -> tuple[Result, Verdict]:
     job, facts = prepare(filter, model, data)
     check_save(save, job)
     state = first_state(job, facts.plan, key, particles, state)
     truncate = None if truncate is None else as_count("truncate", truncate, 1)
-    result, verdict = _run(job, state, facts, save, truncate)
-    return verdict.enforce(result) if throw else result
+    return _run(job, state, facts, save, truncate)
 
 
 def forecast(
@@ -96,7 +114,16 @@ def forecast(
     data = Samples(times, blank, inputs=inputs)
     channels = model.channels(input_count(data))
     data = Samples(times, blank.repeat(channels, 1), inputs=inputs)
-    return run(filter, model, data, key=key, state=state, save=save, throw=throw)
+    return deliver(*_filter(filter, model, data, key, None, state, save, None), throw)
+
+
+def deliver(result: Result, verdict: Verdict, throw: bool) -> Result:
+    """Raises or warns as is due. Only a public function may call it: warnings name its caller."""
+    result = verdict.enforce(result) if throw else result
+    if not is_traced(result._doubts):
+        for message in result._doubts.messages(result.state._calendar):
+            warnings.warn(message, FilterWarning, stacklevel=3)
+    return result
 
 
 class Pass(NamedTuple):
@@ -109,6 +136,17 @@ class Pass(NamedTuple):
     observed: Array
     links: Link | None
     snapshots: PyTree
+    doubts: Doubts
+
+    def then(self, later: Verdict) -> "Pass":
+        """The same pass, which has also failed if `later` has a fault."""
+        verdict = self.verdict.then(later)
+        return self._replace(
+            state=dataclasses.replace(self.state, ok=verdict.ok),
+            verdict=verdict,
+            log_likelihood=jnp.where(verdict.ok, self.log_likelihood, -jnp.inf),
+            doubts=self.doubts.only_if(verdict.ok),
+        )
 
     def result(self, data: AbstractRecord, snapshots: Snapshot, every: int) -> Result:
         """The result with these estimates, which are thinned already."""
@@ -122,6 +160,8 @@ class Pass(NamedTuple):
             self.log_likelihood,
             self.state.ok,
             self.state,
+            self.state.ok & self.doubts.none,
+            self.doubts,
         )
 
 
@@ -165,14 +205,16 @@ def forward_pass(
         faults += [*report.faults, _overflow(belief, report.log_likelihood)]
         if truncate is not None:
             belief = select(cut, lax.stop_gradient(belief), belief)
-        return belief, (report.innovations, report.log_likelihood, report.link, Verdict.of(faults))
+        ess = None if belief.weights is None else lax.stop_gradient(belief).effective_size()
+        verdict = Verdict.of(faults)
+        return belief, (report.innovations, report.log_likelihood, report.link, ess, verdict)
 
     belief = belief.with_cache(None if schedule.rows.repeats is None else m)
     footprint = belief.footprint() + m
     belief, outputs, snapshots = sweep(
         step, snapshot, belief, schedule, (counts, cuts), expand, footprint, every
     )
-    innovations, log_likelihoods, links, verdicts = outputs
+    innovations, log_likelihoods, links, ess, verdicts = outputs
 
     stale = failure(~state.ok, "`state` comes from a run that failed, and cannot be continued.")
     verdict = (
@@ -184,7 +226,11 @@ def forward_pass(
         belief.with_cache(None), data._clock[-1], last_input, stream, count, verdict.ok, calendar
     )
     log_likelihood = jnp.where(verdict.ok, log_likelihoods.sum(), -jnp.inf)
-    return Pass(state, verdict, log_likelihood, innovations, steps.observed, links, snapshots)
+    findings = misfits(innovations, steps.observed, ess, filter.layout(model).n)
+    doubts = Doubts.of(findings, data._clock).only_if(verdict.ok)
+    return Pass(
+        state, verdict, log_likelihood, innovations, steps.observed, links, snapshots, doubts
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))

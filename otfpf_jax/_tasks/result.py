@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import as_count
+from .._checks import is_traced
 from .._data.clock import Clock
+from .doubts import Doubts
 from .memory import check_fits
 from .setup import Job
 from .state import State
@@ -88,6 +90,8 @@ class Result(eqx.Module):
         log_likelihood: The log density of all that was observed, or −inf if the run failed.
         ok: Whether the run succeeded. If it did not, the other values mean nothing.
         state: The belief at the last time of the data.
+        trusted: Whether the run succeeded and gave no cause for a `FilterWarning`. It is set under
+            `jit` and `vmap` too, and covers the rows that `Save(every=k)` leaves out.
     """
 
     _clock: Clock
@@ -102,11 +106,25 @@ class Result(eqx.Module):
     log_likelihood: Float[Array, ""]
     ok: Bool[Array, ""]
     state: State
+    trusted: Bool[Array, ""]
+    _doubts: Doubts
 
     @property
     def ts(self) -> Float[Array, " T"]:
         """The times, in the model's unit, shape (T,)."""
         return self._clock.read()
+
+    def doubts(self) -> list[str]:
+        """Why the result is not `trusted`: each warning's message, or else that the run failed.
+
+        Call it outside `jit` and `vmap`. In a batch, each message names its member.
+        """
+        if is_traced((self._doubts, self.ok)):
+            raise TypeError(
+                "`doubts` needs known values, but the result is traced. Return the result from "
+                "`jit` or `vmap` first, or use `trusted`."
+            )
+        return self._doubts.messages(self.state._calendar, self.ok)
 
     def to_frame(self, names: Sequence[Hashable] | None = None) -> Any:
         """A pandas frame with the columns `<name>` and `<name>_std` for each state component.

@@ -1,6 +1,5 @@
 """Smoothing: one pass forward, then a stable recursion back through the links that it left."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -18,7 +17,7 @@ from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul
 from .._linalg.polar import polar
 from .._models.base import AbstractModel
-from .filtering import EVERYTHING, forward_pass
+from .filtering import EVERYTHING, deliver, forward_pass
 from .memory import check_fits
 from .result import Result, Save, Snapshot, check_save
 from .setup import Facts, Job, first_state, prepare
@@ -40,7 +39,7 @@ def smooth(
 
     It is exact for `Kalman`. A particle filter regresses each ensemble on its own forecast, and its
     smoothed particles are the filtered ones moved to the smoothed mean and covariance. The
-    likelihood, the innovations and the final state are those of the forward pass.
+    likelihood, the innovations, the warnings and the final state are those of the forward pass.
     """
     job, facts = prepare(filter, model, data, linked=True)
     check_save(save, job)
@@ -54,7 +53,7 @@ def smooth(
     )
     state = first_state(job, facts.plan, key, particles, state)
     result, verdict = _smooth(job, state, facts, save)
-    return verdict.enforce(result) if throw else result
+    return deliver(result, verdict, throw)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -69,9 +68,8 @@ def _smooth(job: Job, state: State, facts: Facts, save: Save) -> tuple[Result, V
     thinned = jax.tree.map(lambda x: x[:: save.every], (*done.snapshots, *_backward(done.links)))
     snapshots = jax.vmap(functools.partial(_colour, save))(*thinned)
     overflow = ~jnp.isfinite(snapshots.mean + snapshots.var).all()
-    verdict = done.verdict.then(Verdict.of([failure(overflow, "The backward pass overflowed.")]))
-    result = done.result(job.data, snapshots, save.every)
-    return dataclasses.replace(result, ok=verdict.ok), verdict
+    done = done.then(Verdict.of([failure(overflow, "The backward pass overflowed.")]))
+    return done.result(job.data, snapshots, save.every), done.verdict
 
 
 def _backward(links: Link) -> tuple[Array, Factored]:

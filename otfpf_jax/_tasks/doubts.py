@@ -1,0 +1,131 @@
+"""Reasons not to trust a run that succeeded: as arrays, and as messages."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._data.calendar import Calendar
+from .._data.clock import Clock
+
+# Each kind's message, in the order in which they are given. The fields are a `Finding`'s numbers.
+KINDS = {
+    "outlier": (
+        "At {when}, channel {0:.0f} is {1:.3g} standard deviations from its forecast, which spoils "
+        "the estimates that follow. If the reading is a code for a missing value, such as -999, or "
+        "a glitch, replace it with NaN. If it is real, check its unit and the prior, that Q and R "
+        "are not far too small, and that A or `drift` is a rate of change and not a transition "
+        "matrix."
+    ),
+    "collapse": (
+        "At {when}, the weights collapsed onto {0:.1f} effective particles of {1:.0f}, so the "
+        "variance and the likelihood are unreliable. The prior is too wide, the sensor too precise "
+        "or the channels too many for this number of particles, or else the reading is wrong. Use "
+        "more particles, or a filter without weights, such as `OTFPF`."
+    ),
+    "large": (
+        "From about {when}, the innovations are far too large: those of channel {0:.0f} reach at "
+        "least {1:.1f} times their predicted size. The filter has lost the track, or Q or R is too "
+        "small. Check that A or `drift` is a rate of change in continuous time, and not a "
+        "transition matrix. Estimate Q and R with `fit`; give an ensemble more particles or "
+        "`inflation`."
+    ),
+    "correlated": (
+        "From about {when}, the innovations are correlated in time: by {1:.2f} at lag {2:.0f} in "
+        "channel {0:.0f}. The model lacks something, such as a trend, a cycle or an input, or Q "
+        "and R are out of proportion. Check that A or `drift` is a rate of change in continuous "
+        "time, and not a transition matrix. Look at `plot.autocorrelation`, and estimate Q and R "
+        "with `fit`."
+    ),
+}
+_FIELDS = 3
+_FAILED = "The run failed, so its values mean nothing. With `throw=True` it says why."
+
+
+class FilterWarning(UserWarning):
+    """A result was returned, but should not be trusted.
+
+    The message says from which row, the likely cause and what to do. Under `jit` or `vmap` there
+    is no warning: read `Result.trusted` and `Result.doubts()`.
+    """
+
+
+class Finding(NamedTuple):
+    """Whether there is a doubt of some kind, its first row, and the numbers for its message."""
+
+    present: Bool[Array, ""]
+    row: Int[Array, ""]
+    numbers: tuple = ()
+
+    @staticmethod
+    def first(bad: Bool[Array, " T"], *numbers: Any) -> "Finding":
+        """A doubt wherever `bad`. Each number is a scalar, or has an entry for each row."""
+        row = jnp.argmax(bad)
+        return Finding(bad[row], row, tuple(x[row] if jnp.ndim(x) else x for x in numbers))
+
+    def unless(self, explained: Bool[Array, ""]) -> "Finding":
+        """The same, but absent if something else explains it."""
+        return self._replace(present=self.present & ~explained)
+
+
+class Doubts(eqx.Module):
+    """For each of `KINDS`, the first row or else −1, its time, and the numbers for its message."""
+
+    rows: Int[Array, " kinds"]
+    clock: Clock
+    numbers: Float[Array, "kinds fields"]
+
+    @staticmethod
+    def of(findings: dict[str, Finding], clock: Clock) -> "Doubts":
+        """Collects findings by kind, inside a compiled program."""
+        assert findings.keys() <= KINDS.keys()
+        absent = Finding(jnp.array(False), jnp.array(0))
+        found = [findings.get(kind, absent) for kind in KINDS]
+        present = jnp.array([f.present for f in found])
+        rows = jnp.where(present, jnp.array([f.row for f in found], jnp.int32), -1)
+        padded = [f.numbers + (0,) * (_FIELDS - len(f.numbers)) for f in found]
+        numbers = jnp.where(present[:, None], jnp.array(padded, jnp.float32), 0)
+        return lax.stop_gradient(Doubts(rows, clock[jnp.maximum(rows, 0)], numbers))
+
+    def only_if(self, ok: Bool[Array, ""]) -> "Doubts":
+        """A failed run has no doubts, since its values mean nothing."""
+        return Doubts(jnp.where(ok, self.rows, -1), self.clock, jnp.where(ok, self.numbers, 0))
+
+    @property
+    def none(self) -> Bool[Array, ""]:
+        """Whether there is no doubt."""
+        return (self.rows < 0).all(-1)
+
+    def messages(self, calendar: Calendar | None, ok: Any = True) -> list[str]:
+        """What is doubted, and for a batch in which member. The values must be known."""
+        rows = np.asarray(self.rows)
+        suspect = (rows >= 0).any(-1) | ~np.asarray(ok)
+        if not suspect.any():
+            return []
+        host, ok = jax.tree.map(np.asarray, self), np.broadcast_to(np.asarray(ok), suspect.shape)
+        messages = []
+        for member in map(tuple, np.argwhere(suspect).tolist()):
+            name = member[0] if len(member) == 1 else member
+            suffix = f" (Member {name} of the batch.)" if member else ""
+            texts = host._describe(member, calendar) if ok[member] else [_FAILED]
+            messages += [text + suffix for text in texts]
+        return messages
+
+    def _describe(self, member: tuple, calendar: Calendar | None) -> Iterator[str]:
+        clock = self.clock[member]
+        for k, (row, message) in enumerate(zip(self.rows[member], KINDS.values(), strict=True)):
+            if row >= 0:
+                when = f"{_time(clock[k : k + 1], calendar)} (row {row})"
+                yield message.format(*self.numbers[member][k].tolist(), when=when)
+
+
+def _time(clock: Clock, calendar: Calendar | None) -> str:
+    if calendar is not None:
+        return calendar.to_index(clock).astype(str)[0]
+    # By way of text, so that single precision shows only the digits that it has.
+    return f"t = {float(str(clock.read()[0])):.12g}"
