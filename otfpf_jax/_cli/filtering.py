@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
@@ -80,10 +81,12 @@ def _filter(arguments: argparse.Namespace) -> None:
     frame = read_table(arguments.data, file.data, ReadOptions.from_arguments(arguments), notes)
     extended = _extend(frame, arguments.forecast, file.data.inputs, notes)
     data, key = build_data(extended, file.data), jax.random.key(arguments.seed)
-    if arguments.smooth:
-        result = fpf.smooth(method, model, data, key=key)
-    else:
-        result = fpf.run(method, model, data, key=key, save=fpf.Save(cov=False))
+    with warnings.catch_warnings(action="ignore", category=fpf.FilterWarning):
+        if arguments.smooth:
+            result = fpf.smooth(method, model, data, key=key)
+        else:
+            result = fpf.run(method, model, data, key=key, save=fpf.Save(cov=False))
+    notes += result.doubts()
     if arguments.plot:
         from otfpf_jax._cli.estimate_figure import save_figure  # matplotlib is slow to load.
 
