@@ -48,6 +48,15 @@ def nonlinear(**changes):
     return fpf.NonlinearModel(**(parts | {"prior": linear().prior} | changes))
 
 
+def scalar(drift, **options):
+    options = {"Q": 0, "prior": fpf.Gaussian(1, 0), "observe": lambda t, x, u: x[0]} | options
+    return fpf.NonlinearModel(drift=drift, **options)
+
+
+def unobserved(ts):
+    return fpf.Samples(np.asarray(ts, float), np.full(len(ts), np.nan))
+
+
 def moments(particles):
     return np.mean(particles, 0), np.atleast_2d(np.cov(np.transpose(particles), bias=True))
 

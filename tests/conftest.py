@@ -11,4 +11,7 @@ if jax.__version_info__[:2] == (0, 10):
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 
 jax.config.update("jax_enable_x64", True)
+# What passes under the strict rules passes under the usual ones too.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 matplotlib.use("agg")

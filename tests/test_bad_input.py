@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import KEY, ORDINARY, TS, Y, linear, nonlinear, record
+from cases import KEY, ORDINARY, TS, Y, linear, nonlinear, record, scalar
 
 import otfpf_jax as fpf
 
@@ -90,6 +90,20 @@ def test_values_are_checked_under_jit():
 def test_a_model_edited_after_its_construction_is_checked_again():
     with pytest.raises(ValueError, match="`R` must be positive semi-definite"):
         run(model=eqx.tree_at(lambda model: model.R, linear(), -jnp.eye(2)))
+
+
+def test_plain_values_put_in_by_tree_at_mean_what_they_do_in_the_constructor():
+    data, prior = fpf.Samples([1.0], [np.nan], t0=0), fpf.Gaussian(1, 0)
+    still = fpf.LinearModel(A=0, C=1, Q=0, prior=prior)
+    edits = [
+        eqx.tree_at(lambda m: m.A, still, -1),
+        eqx.tree_at(lambda m: (m.A, m.prior.mean), still, ([[-1]], 1)),
+        eqx.tree_at(lambda m: m.drift, scalar(lambda t, x, u: x), lambda t, x, u: -x),
+    ]
+    for model in edits:
+        found = fpf.run(fpf.FPF(2), model, data, key=KEY).mean
+        np.testing.assert_allclose(found, np.exp(-1), rtol=1e-5)
+    assert not run(model=eqx.tree_at(lambda m: m.R, still, -1), data=data, throw=False).ok
 
 
 def test_overflow_raises_or_marks_its_member_alone():

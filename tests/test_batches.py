@@ -51,6 +51,12 @@ def test_chunks_do_not_change_the_answer(expected):
     assert_allclose(fpf.replicate(one_run, RUNS, key=KEY, chunk_size=4), expected, atol=1e-12)
 
 
+def test_chunks_do_not_change_the_answer_for_another_kind_of_key():
+    key = jax.random.key(0, impl="rbg")
+    alone = [jax.random.normal(k) for k in jax.random.split(key, RUNS)]
+    assert_allclose(fpf.replicate(jax.random.normal, RUNS, key=key, chunk_size=4), alone)
+
+
 def test_four_devices_do_not_change_the_answer(expected, tmp_path):
     finish([start_worker(tmp_path / "runs.npy", 4)])
     assert_allclose(np.load(tmp_path / "runs.npy"), expected, atol=1e-12)

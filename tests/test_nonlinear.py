@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from cases import KEY, ORDINARY, TS, nonlinear, record, values
+from cases import KEY, ORDINARY, TS, nonlinear, record, scalar, values
 from numpy.testing import assert_allclose
 from reference import assert_close, posterior
 from scipy.integrate import solve_ivp
@@ -25,11 +25,6 @@ def bimodal(rng, n):
 
 def bimodal_density(x):
     return (norm.pdf(x, -1, WIDTH) + norm.pdf(x, 1, WIDTH)) / 2
-
-
-def scalar(drift, **options):
-    options = {"Q": 0, "prior": fpf.Gaussian(1, 0), "observe": lambda t, x, u: x[0]} | options
-    return fpf.NonlinearModel(drift=drift, **options)
 
 
 @pytest.mark.parametrize("continuous", [False, True])

@@ -36,6 +36,17 @@ def test_random_filters_draw_the_same_in_pieces(filter, model, continuous):
     assert_allclose(first.log_likelihood + second.log_likelihood, whole.log_likelihood, rtol=1e-10)
 
 
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_other_kinds_of_key_draw_the_same_in_pieces_and_differ_by_seed(impl):
+    def first(seed, rows):
+        data = record(False, TS[:rows], Y[:rows])
+        return fpf.run(fpf.EnKF(9), linear(), data, key=jax.random.key(seed, impl=impl)).state
+
+    second = fpf.run(fpf.EnKF(9), linear(), record(False, TS[3:], Y[3:]), state=first(0, 3))
+    assert_allclose(second.state.particles, first(0, 6).particles, atol=1e-10)
+    assert np.all(first(0, 6).mean != first(1, 6).mean)
+
+
 def test_one_sample_at_a_time_compiles_once_and_holds_the_input(caplog):
     inputs, B = np.arange(6.0)[:, None], np.array([[1.0], [-1.0]])
     model, state = linear(B=B), None

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
@@ -152,7 +153,8 @@ def _origin(origin: Any, zone: Any, durations: bool) -> int:
         kind = 'a time span such as "2h"' if durations else 'a date such as "2020" or "2020-03-01"'
         raise ValueError(f"`origin` must be {kind}, but is {origin!r}.")
     if not durations and zone is None and stamp.utcoffset():
-        raise ValueError(f"`origin` has a time zone, but the dates have none: it is {stamp}.")
+        message = f"`origin` is {stamp}, but the dates have no time zone. They are taken as UTC."
+        warnings.warn(message, stacklevel=2)
     if zone is not None and stamp.tz is None:
         stamp = stamp.tz_localize(zone)
     return nanoseconds(stamp)

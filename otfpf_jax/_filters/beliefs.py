@@ -63,6 +63,11 @@ class AbstractBelief(eqx.Module):
     def footprint(self) -> int:
         """Roughly how many numbers change in a step."""
 
+    @property
+    def compensates(self) -> bool:
+        """Whether the mean's rounding errors are kept, and so do not build up."""
+        return False
+
     def compensated(self) -> Self:
         """With room for the mean's rounding errors, if it is kept apart and in single precision."""
         return self
@@ -136,6 +141,10 @@ class Moments(AbstractBelief):
 
     def footprint(self) -> int:
         return 2 * self.cov.size
+
+    @property
+    def compensates(self) -> bool:
+        return self.residue is not None
 
     def compensated(self) -> Self:
         if self.residue is not None or self.mean.dtype != jnp.float32:

@@ -110,7 +110,9 @@ class Schedule:
 
         if shared is None or block.slot is None or count < 3:
             return separately(self._model, block.step), block._replace(slot=jnp.arange(count))
-        padded = jax.tree.map(lambda x: jnp.pad(x, ((0, count - 3), (0, 0), (0, 0))), shared)
+        padded = jax.tree.map(
+            lambda x: jnp.pad(x, [(0, count - 3)] + [(0, 0)] * (x.ndim - 1)), shared
+        )
         # Without the checkpoint, the branch not taken would fill its residuals with zeros.
         table = lax.cond(
             self._even, lambda *_: padded, jax.checkpoint(separately), self._model, block.step

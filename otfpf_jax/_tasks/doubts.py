@@ -13,8 +13,32 @@ from jaxtyping import Array, Bool, Float, Int
 from .._data.calendar import Calendar
 from .._data.clock import Clock
 
+_DOUBLE = 'Call `jax.config.update("jax_enable_x64", True)` before making any array'
 # Each kind's message, in the order in which they are given. The fields are a `Finding`'s numbers.
 KINDS = {
+    "rounded times": (
+        "From {when}, the times are in single precision, which resolves only about {0:.2g} there, "
+        "so their spacing may be lost. `jit` rounds its arguments like that. Make the record "
+        f"outside `jit` from NumPy's float64, or count from a nearby origin. Or: {_DOUBLE}."
+    ),
+    "rounded mean": (
+        "From {when}, single precision cannot hold the estimate to 0.05 standard deviations: the "
+        f"values are too large for their uncertainty, or the prior is too wide. {_DOUBLE}, or "
+        "subtract a nearby constant from the data and the prior's mean."
+    ),
+    "rounded variance": (
+        "From {when}, single precision cannot hold the variance to 0.5%: it changes too little in "
+        f"each of too many steps. {_DOUBLE}, or use fewer rows."
+    ),
+    "rounded t": (
+        "From {when}, the model's functions get a `t` that single precision has rounded by a good "
+        f"part of a step. {_DOUBLE}, or count from a nearby `origin`."
+    ),
+    "zero variance": (
+        "From {when}, derivatives are right only for changes that leave the zero variances in `R` "
+        "and in the prior at zero, since an ensemble or a smoother has no spread there to vary. "
+        "To move them, start from a small positive value, or use `run` with `Kalman()`."
+    ),
     "outlier": (
         "At {when}, channel {0:.0f} is {1:.3g} standard deviations from its forecast, which spoils "
         "the estimates that follow. If the reading is a code for a missing value, such as -999, or "

@@ -18,10 +18,13 @@ from .._data.records import AbstractRecord, Samples, dated, input_count, observa
 from .._data.timeline import Steps
 from .._filters.base import AbstractFilter, Keys, Link
 from .._filters.beliefs import AbstractBelief
+from .._filters.zero_variances import guarded, partly_lost
 from .._linalg.kernels import epsilon
-from .._models.base import AbstractModel
+from .._linalg.promotion import usual_promotion
+from .._models.base import AbstractModel, as_built
 from .._models.intervals import Interval, Schedule
-from .doubts import Doubts, FilterWarning
+from . import rounding
+from .doubts import Doubts, FilterWarning, Finding
 from .loop import first_verdict, sweep
 from .misfit import misfits
 from .result import Result, Save, Snapshot, check_save
@@ -104,6 +107,7 @@ def forecast(
         throw: As in `run`.
     """
     check_types(model=model, state=state)
+    model = as_built(model)
     if state._input is not None and inputs is None:
         raise ValueError(
             "`inputs` must have a row for each time in `ts`, as the data did, but is None."
@@ -165,6 +169,7 @@ class Pass(NamedTuple):
         )
 
 
+@usual_promotion()
 def forward_pass(
     job: Job,
     state: State,
@@ -184,6 +189,13 @@ def forward_pass(
     filter, model, belief, last_input = cast(
         (job.filter, job.model, state._belief, state._input), dtype
     )
+    blind = filter.blind(model, facts.plan)
+    # A resumed run does not use the prior.
+    lost_derivative = partly_lost(model, blind._replace(prior=blind.prior and state._count == 0))
+    model = guarded(model, blind._replace(prior=False))
+    memory = None
+    if dtype == jnp.float32:
+        memory = jnp.zeros_like(belief.mean) if state._rounding is None else state._rounding
     steps, early = _steps_from(state, data, last_input, dtype)
     schedule = Schedule(model, steps, data._clock, facts.plan, filter.uses_transitions(model))
 
@@ -198,23 +210,33 @@ def forward_pass(
         keys = Keys() if stream is None else Keys(*stream.at(extras[0], len(Keys._fields)))
         return filter.predraw(model, facts.plan, m, keys), extras[1]
 
-    def step(belief: AbstractBelief, interval: Interval, extras: tuple[Keys, Array]) -> tuple:
-        keys, cut = extras
-        faults = list(model.faults_at(interval.end, belief.mean, interval.held))
-        belief, report = filter.step(model, belief, interval, keys)
+    def step(carry: tuple, interval: Interval, extras: tuple[Keys, Array]) -> tuple:
+        (before, memory), (keys, cut), losses = carry, extras, None
+        faults = list(model.faults_at(interval.end, before.mean, interval.held))
+        belief, report = filter.step(model, before, interval, keys)
+        if memory is not None:
+            memory, losses = rounding.watch(model, interval, before, belief, memory)
         faults += [*report.faults, _overflow(belief, report.log_likelihood)]
         if truncate is not None:
             belief = select(cut, lax.stop_gradient(belief), belief)
         ess = None if belief.weights is None else lax.stop_gradient(belief).effective_size()
         verdict = Verdict.of(faults)
-        return belief, (report.innovations, report.log_likelihood, report.link, ess, verdict)
+        outputs = report.innovations, report.log_likelihood, report.link, ess, losses, verdict
+        return (belief, memory), outputs
 
     belief = belief.with_cache(None if schedule.rows.repeats is None else m)
     footprint = belief.footprint() + m
-    belief, outputs, snapshots = sweep(
-        step, snapshot, belief, schedule, (counts, cuts), expand, footprint, every
+    (belief, memory), outputs, snapshots = sweep(
+        step,
+        lambda carry: snapshot(carry[0]),
+        (belief, memory),
+        schedule,
+        (counts, cuts),
+        expand,
+        footprint,
+        every,
     )
-    innovations, log_likelihoods, links, ess, verdicts = outputs
+    innovations, log_likelihoods, links, ess, losses, verdicts = outputs
 
     stale = failure(~state.ok, "`state` comes from a run that failed, and cannot be continued.")
     verdict = (
@@ -222,11 +244,24 @@ def forward_pass(
     )
     last_input = None if steps.inputs is None else steps.inputs[-1]
     count, calendar = state._count + active.sum(dtype=jnp.uint32), data._calendar or state._calendar
+    resumed = state._count > 0
     state = State(
-        belief.with_cache(None), data._clock[-1], last_input, stream, count, verdict.ok, calendar
+        belief.with_cache(None),
+        data._clock[-1],
+        last_input,
+        stream,
+        count,
+        memory,
+        verdict.ok,
+        calendar,
     )
     log_likelihood = jnp.where(verdict.ok, log_likelihoods.sum(), -jnp.inf)
     findings = misfits(innovations, steps.observed, ess, filter.layout(model).n)
+    findings["zero variance"] = Finding(lost_derivative, jnp.asarray(0))
+    if losses is not None:
+        findings |= rounding.findings(losses, model, steps)
+    if data._clock.value.dtype == jnp.float32:
+        findings["rounded times"] = rounding.rounded_times(data._clock, steps.span, resumed)
     doubts = Doubts.of(findings, data._clock).only_if(verdict.ok)
     return Pass(
         state, verdict, log_likelihood, innovations, steps.observed, links, snapshots, doubts
@@ -234,6 +269,7 @@ def forward_pass(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@usual_promotion()
 def _run(
     job: Job, state: State, facts: Facts, save: Save, truncate: int | None
 ) -> tuple[Result, Verdict]:

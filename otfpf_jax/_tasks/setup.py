@@ -192,6 +192,7 @@ def _start(job: Job, key: Any, stream: Stream | None, particles: Any, plan: Plan
         last_input,
         stream,
         jnp.zeros((), jnp.uint32),
+        jnp.zeros(d, dtype) if dtype == jnp.float32 else None,
         jnp.asarray(True),
         data._calendar,
     )

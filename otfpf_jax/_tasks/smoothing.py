@@ -16,6 +16,7 @@ from .._filters.regression import whitened
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul
 from .._linalg.polar import polar
+from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel
 from .filtering import EVERYTHING, deliver, forward_pass
 from .memory import check_fits
@@ -57,6 +58,7 @@ def smooth(
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
+@usual_promotion()
 def _smooth(job: Job, state: State, facts: Facts, save: Save) -> tuple[Result, Verdict]:
     def keep(belief: AbstractBelief) -> tuple:
         white = whitened(belief, belief.particles) if save.particles else None

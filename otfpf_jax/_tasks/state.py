@@ -46,6 +46,7 @@ class State(eqx.Module):
     _input: Float[Array, " p"] | None
     _stream: Stream | None
     _count: UInt32[Array, ""]
+    _rounding: Float[Array, " d"] | None
     ok: Bool[Array, ""]
     _calendar: Calendar | None = eqx.field(static=True)
 

@@ -53,6 +53,7 @@ def save_state(path: str | os.PathLike, state: State) -> None:
         "input": state._input,
     }
     arrays |= {"key": state._stream and state._stream.data, "count": state._count, "ok": state.ok}
+    arrays |= {"rounding": state._rounding}
     if isinstance(belief, Moments):
         arrays |= {"mean": belief.mean, "cov": belief.cov, "factor": belief.factored.factor}
         arrays |= {"basis": belief.basis, "rotation": belief.rotation}
@@ -141,6 +142,7 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         arrays.get("input"),
         header["key_impl"] and Stream(arrays["key"], header["key_impl"]),
         arrays["count"],
+        arrays.get("rounding"),
         arrays["ok"],
         header["calendar"] and Calendar(**header["calendar"]),
     )
