@@ -12,28 +12,38 @@ _AT_BOUND = 20.0
 
 
 class Curvature(NamedTuple):
-    """A Hessian, as the eigensystem of its unit-diagonal form, so that no test depends on units."""
+    """The Hessian at x, as the eigensystem of its unit-diagonal form, which has no units."""
 
+    x: Float[Array, " k"]
     scale: Float[Array, " k"]
     values: Float[Array, " k"]
     vectors: Float[Array, "k k"]
 
     @staticmethod
-    def of(hessian: Float[Array, "k k"]) -> "Curvature":
+    def of(x: Float[Array, " k"], hessian: Float[Array, "k k"]) -> "Curvature":
         """A Hessian that is not finite counts as curving down."""
         hessian = jnp.where(
             jnp.isfinite(hessian).all(),
             symmetrise(hessian),
             -jnp.eye(len(hessian), dtype=hessian.dtype),
         )
-        sizes = jnp.abs(diagonal(hessian))
-        scale = jnp.where(sizes > epsilon(hessian) ** 2 * sizes.max(), sizes, 1) ** -0.5
-        return Curvature(scale, *jnp.linalg.eigh(scale[:, None] * hessian * scale))
+        sizes, eps = jnp.abs(diagonal(hessian)), epsilon(hessian)
+        # A tiny entry may just be in small units. It is rounding if no minimum could have its row.
+        bounds = 2 * jnp.outer(jnp.sqrt(sizes), jnp.sqrt(sizes))
+        possible = (diagonal(hessian) > 0) & (jnp.abs(hessian) <= bounds).all(1)
+        least = jnp.where(possible, float(jnp.finfo(x.dtype).tiny) / eps, eps**2 * sizes.max())
+        scale = jnp.where(sizes > least, sizes, 1) ** -0.5
+        return Curvature(x, scale, *jnp.linalg.eigh(scale[:, None] * hessian * scale[None]))
 
     @property
     def floor(self) -> float:
-        """Eigenvalues nearer to zero than this cannot be told from it."""
+        """Directions with eigenvalues below this count as flat."""
         return 1e-6 if epsilon(self.values) < 1e-10 else 1e-3
+
+    @property
+    def rounding(self) -> float:
+        """The error to expect in an entry, after a filter has summed it over a record."""
+        return 1e-11 if epsilon(self.values) < 1e-10 else 1e-5
 
     @property
     def is_minimum(self) -> Bool[Array, ""]:
@@ -43,11 +53,8 @@ class Curvature(NamedTuple):
     @property
     def metric(self) -> Float[Array, "k k"]:
         """The change of coordinates that gives every direction a curvature of ±1."""
-        return (
-            self.scale[:, None]
-            * self.vectors
-            * jnp.maximum(jnp.abs(self.values), self.floor) ** -0.5
-        )
+        lengths = jnp.maximum(jnp.abs(self.values), self.floor) ** -0.5
+        return self.scale[:, None] * self.vectors * lengths[None]
 
     def decrement(self, gradient: Float[Array, " k"]) -> Float[Array, ""]:
         """The squared distance to the optimum, in standard errors."""
@@ -55,19 +62,56 @@ class Curvature(NamedTuple):
 
     def newton_step(self, gradient: Float[Array, " k"]) -> Float[Array, " k"]:
         """The step to the optimum, along the directions that are determined."""
-        root = self._root()
+        root = self._root(self.values > self.floor)
         return -matmul(root, matmul(root.T, gradient))
+
+    def may_be_beside_ridge(self, gradient: Float[Array, " k"]) -> Bool[Array, ""]:
+        """Whether a direction may be flat, with the optimum far enough away to blur that."""
+        distance = jnp.sqrt(self.decrement(gradient))
+        # Beside a bent ridge, the flat direction curves in proportion to the distance from it.
+        slight = jnp.abs(self.values).min() <= self.floor + 3 * distance
+        return slight & (distance > self.rounding)
 
     def covariance(
         self, jacobian: Float[Array, "n k"], constrained: Bool[Array, " k"]
     ) -> tuple[Float[Array, "n n"], Bool[Array, " n"], Bool[Array, " n"]]:
         """The covariance of functions of the coordinates, and which are confounded or at bounds."""
-        root = self._root()
-        flat = jnp.where(self.values > self.floor, 0, self.vectors**2).sum(1) > 1e-3
+        root = self._root(self.values > self.floor)
+        flat = self._confounded(jnp.eye(len(root), dtype=root.dtype))
         remote = constrained & ~flat & ((root**2).sum(1) > _AT_BOUND**2)
-        confounded, at_bound = (((jacobian != 0) & mask).any(1) for mask in (flat, remote))
-        cov = gram(matmul(jacobian, root))
+        # A value that has been rounded onto its bound depends on no coordinate.
+        at_bound = ((jacobian != 0) & remote[None]).any(1) | (jacobian == 0).all(1)
+        confounded = self._confounded(jacobian)
+        # What lies outside a nearly flat direction still owes it a part of its variance.
+        slight = self._root((self.values > self.rounding) & (self.values <= self.floor))
+        owed = jnp.where(confounded[:, None], 0, matmul(jacobian, slight))
+        cov = gram(matmul(jacobian, root) + owed)
         return cov + jnp.diag(jnp.where(confounded | at_bound, jnp.inf, 0)), confounded, at_bound
 
-    def _root(self) -> Float[Array, "k k"]:
-        return jnp.where(self.values > self.floor, self.metric, 0)
+    def _confounded(self, jacobian: Float[Array, "n k"]) -> Bool[Array, " n"]:
+        """Which functions change along a flat direction.
+
+        A share of such a direction can be as small as the units of the inputs make it. So it is
+        measured against what rounding could cause, and against the variance that it adds.
+        """
+        rows = jacobian * self.scale[None]
+        largest = jnp.abs(rows).max(1, keepdims=True)
+        shares = matmul(rows / jnp.where(largest > 0, largest, 1), self.vectors) ** 2
+
+        def total(directions: Bool[Array, " k"], power: int) -> Float[Array, " n"]:
+            sizes = jnp.maximum(jnp.abs(self.values), self.rounding)
+            return matmul(shares, jnp.where(directions, sizes**-power, 0))
+
+        flat, null = self.values <= self.floor, self.values <= self.rounding
+        # An error in the Hessian turns a null vector towards each other one, by error / eigenvalue.
+        error = jnp.maximum(self.rounding, 10 * jnp.where(null, jnp.abs(self.values), 0).max())
+        return (
+            (total(null, 0) > error**2 * total(~null, 2))
+            | (total(flat, 1) > 10 * total(~flat, 1))
+            | (total(flat, 0) > 1e-3 * shares.sum(1))
+        )
+
+    def _root(self, directions: Bool[Array, " k"]) -> Float[Array, "k k"]:
+        """A root of the inverse, within some directions that curve up."""
+        lengths = jnp.where(directions, self.values, jnp.inf) ** -0.5
+        return self.scale[:, None] * self.vectors * lengths[None]

@@ -18,7 +18,7 @@ from .._filters.kalman import Kalman
 from .._models.base import AbstractModel
 from .objective import Batch, Objective
 from .parameters import Space
-from .search import Outcome, Search
+from .search import Outcome, search
 from .setup import check_types
 from .state import as_key
 
@@ -44,7 +44,7 @@ class Fit(eqx.Module):
         model: `build(params)`.
         log_likelihood: At `params`, without the penalty.
         converged: Whether `params` is a maximum to within 3% of a standard error. Without standard
-            errors: whether the search came to rest with its gradient a thousand times smaller.
+            errors: whether the gradient is a thousand times smaller, and L-BFGS gets no further.
         history: The log-likelihood less the penalty, at the start and after each step. Under `jit`
             or `vmap` its last value is repeated up to `max_steps`.
         steps: The number of steps taken.
@@ -112,7 +112,7 @@ def fit(
     Args:
         build: Takes `params`, as plain arrays, and returns a model.
         params: The start: any pytree. Leaves may be `Positive`, `Bounded` or `Covariance`, and any
-            part may be `Fixed`.
+            part may be `Fixed`. Zeros are moved a little if the likelihood has no gradient there.
         data: A record, or independent ones that share the parameters, in a list or stacked.
         filter: The filter whose likelihood is maximised.
         optimizer: Any optax optimiser; by default L-BFGS with a line search.
@@ -135,7 +135,7 @@ def fit(
     if not size:
         raise ValueError("`params` must hold a number to fit, but has none that is not fixed.")
     second_order = size <= _MOST_FOR_STDERR and truncate is None if stderr is None else stderr
-    outcome = Search(objective, as_count("max_steps", max_steps, 0), second_order).run(optimizer)
+    outcome = search(objective, optimizer, as_count("max_steps", max_steps, 0), second_order)
     return _report(objective, outcome)
 
 
@@ -155,7 +155,7 @@ def make_objective(
         raise TypeError(
             f"`build` must be a function of the parameters, but is a {type(build).__name__}."
         )
-    if optimizer is not None and not hasattr(optimizer, "update"):
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             "`optimizer` must be an optax optimiser, such as `optax.adam(0.01)`, but is "
             f"{optimizer!r}."
@@ -193,7 +193,8 @@ def _report(objective: Objective, outcome: Outcome) -> Fit:
         history=history,
         steps=trail.steps,
         aic=2 * size - 2 * log_likelihood,
-        bic=size * jnp.log(objective.count()) - 2 * log_likelihood,
+        bic=size * jnp.log(jnp.asarray(objective.count(), log_likelihood.dtype))
+        - 2 * log_likelihood,
     )
 
 
@@ -202,7 +203,8 @@ def _uncertainty(space: Space, outcome: Outcome) -> tuple:
     x = outcome.trail.best.x
     if outcome.curvature is None:
         return space.params(x), space.entries(x), None, None, ()
-    cov, *doubts = outcome.curvature.covariance(jax.jacfwd(space.entries)(x), space.constrained())
+    jacobian = jax.jacfwd(space.entries)(outcome.curvature.x)
+    cov, *doubts = outcome.curvature.covariance(jacobian, space.constrained())
     return (
         space.params(x),
         space.entries(x),
@@ -215,13 +217,13 @@ def _uncertainty(space: Space, outcome: Outcome) -> tuple:
 def _warn(outcome: Outcome, names: tuple[str, ...], doubts: Sequence[Array]) -> None:
     messages = []
     if not outcome.converged:
-        remedy = (
-            "Try another start or fewer parameters"
-            if outcome.trail.may_go_on
-            else "Raise `max_steps`"
-        )
+        trail, remedy = outcome.trail, "Raise `max_steps`"
+        if trail.may_go_on:
+            remedy = "Try another start or fewer parameters"
+        elif trail.steps and trail.best.value >= trail.values[0]:
+            remedy = "No step gained anything: check the optimiser's rate, or raise `max_steps`"
         messages.append(
-            f"The fit has not converged after {outcome.trail.steps} steps; it holds the "
+            f"The fit has not converged after {trail.steps} steps; it holds the "
             f"best point found. {remedy}."
         )
     else:

@@ -57,17 +57,18 @@ class Objective(eqx.Module):
     truncate: int | None
 
     def __call__(self, x: Float[Array, " k"]) -> Float[Array, ""]:
-        value = self.penalty_at(x) - sum(term.sum() for term, _ in self._passes(x))
-        return jnp.where(jnp.isfinite(value), value, jnp.inf).astype(x.dtype)
+        terms = (term.sum().astype(x.dtype) for term, _ in self._passes(x))
+        value = self.penalty_at(x) - sum(terms)
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-    def penalty_at(self, x: Float[Array, " k"]) -> Any:
+    def penalty_at(self, x: Float[Array, " k"]) -> Float[Array, ""]:
         """The penalty alone."""
         value = 0.0 if self.penalty is None else self.penalty(self.space.params(x))
         if jnp.ndim(value):
             raise ValueError(
                 f"`penalty` must return a number, but returns shape {jnp.shape(value)}."
             )
-        return value
+        return jnp.asarray(value, x.dtype)
 
     def count(self) -> Array | int:
         """How many values were observed."""

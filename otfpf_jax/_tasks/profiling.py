@@ -13,7 +13,7 @@ from .._filters.base import AbstractFilter
 from .._models.base import AbstractModel
 from .fitting import KALMAN, make_objective
 from .parameters import Fixed, is_marked, name_of
-from .search import Search
+from .search import search
 
 
 def profile_likelihood(
@@ -50,7 +50,7 @@ def profile_likelihood(
         objective = make_objective(build, held, data, filter, None, key, None, None)
         start = objective.space.start()
         return -(
-            Search(objective, 500, True).run(None).trail.best.value
+            search(objective, None, 500, True).trail.best.value
             if len(start)
             else objective(start.astype(value.dtype))
         )
