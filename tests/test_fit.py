@@ -161,3 +161,96 @@ def test_seventy_three_channels_stay_finite():
     assert np.all(
         np.abs(fitted.params / np.array([2, 1e-6]) - 1) < 4 * np.sqrt(2 / np.array([2000, 71_000]))
     )
+
+
+def regression(p):
+    """The samples are the inputs times the coefficients p, plus noise of unit variance."""
+    return fpf.LinearModel(A=0, C=1, Q=0.0, D=p[None], prior=fpf.Gaussian(0.0, 0.0))
+
+
+def least_squares_errors(inputs):
+    norms = np.linalg.norm(inputs, axis=0)
+    return np.linalg.norm(np.linalg.pinv(inputs / norms), axis=1) / norms
+
+
+def regress(inputs, y, start=None, **options):
+    data = fpf.Samples(np.arange(len(y)), y, inputs=inputs)
+    start = np.zeros(inputs.shape[1]) if start is None else start
+    return fpf.fit(regression, start, data, **options)
+
+
+@pytest.mark.parametrize(
+    ("double", "shares", "spread", "rtol"),
+    [(True, [1, 1e-2, 1e-5, 1e-8], 1e9, 1e-6), (False, [1, 1e-2, 1e-3], 1e4, 1e-3)],
+    ids=["double", "single"],
+)
+def test_each_collinear_input_is_undetermined_and_no_other(double, shares, spread, rtol):
+    a, b, c, d, noise = np.random.default_rng(5).normal(size=(5, 200))
+    # These two lean on the collinear ones and on each other, but are determined.
+    others = np.c_[c + b, c + b + 0.2 * d]
+    right = least_squares_errors(np.c_[a, b, others])[2:]
+    for share in shares:
+        for units in (np.ones(5), spread ** np.array([1, -1, 0, -1, 1.0])):
+            inputs = np.c_[a, b, 2 * a - share * b, others] * units
+            with jax.enable_x64(double), pytest.warns(fpf.FitWarning, match=r"\[1\], .*\[2\]\."):
+                stderr = np.asarray(regress(inputs, a + b + noise).stderr)
+            assert np.isposinf(stderr[:3]).all()
+            assert_allclose(stderr[3:] * units[3:], right, rtol=rtol)
+
+
+def test_strong_correlation_is_not_flatness():
+    a, b, c, d, e, noise = np.random.default_rng(6).normal(size=(6, 200))
+    inputs = np.c_[a, a + 3e-3 * b, c + b, d, e]
+    assert_allclose(regress(inputs, a + noise).stderr, least_squares_errors(inputs), rtol=1e-6)
+    # Here the first two are as good as collinear, and the rest keep their errors.
+    inputs = np.c_[a, a + 1e-4 * b, c + b, d, e]
+    with pytest.warns(fpf.FitWarning, match="cannot tell apart"):
+        stderr = regress(inputs, a + noise).stderr
+    assert np.isposinf(stderr[:2]).all()
+    assert_allclose(stderr[2:], least_squares_errors(inputs)[2:], rtol=1e-6)
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.02)], ids=["default", "Adam"])
+def test_a_ridge_that_constraints_bend_is_still_flat(optimizer):
+    a, b, c, noise = np.random.default_rng(7).normal(size=(4, 200))
+    inputs, start = np.c_[a, b, 2 * a + 1e-5 * b, c], fpf.Positive([0.5, 0.7, 0.4, 0.8])
+    with pytest.warns(fpf.FitWarning, match="cannot tell apart"):
+        fitted = regress(inputs, a + b + c + noise, start, optimizer=optimizer, max_steps=120)
+    assert fitted.converged
+    assert np.isposinf(fitted.stderr[:3]).all()
+    assert_allclose(fitted.stderr[3], least_squares_errors(np.c_[a, b, c])[2], rtol=1e-6)
+
+
+def test_channels_never_seen_together_have_variances_but_no_covariance():
+    y = np.where(np.eye(2)[np.arange(40) % 2], DRAWS[:, None], np.nan)
+
+    def build(R):
+        return fpf.LinearModel(A=0, C=[0, 0], R=R, prior=fpf.Gaussian(0, 1))
+
+    with pytest.warns(fpf.FitWarning, match=r"of, params\[0, 1\], params\[1, 0\]\."):
+        fitted = fpf.fit(build, fpf.Covariance([[2, 1], [1, 2]]), samples(y))
+    first, second = np.nanmean(y**2, 0) * (2 / 20) ** 0.5
+    assert_allclose(fitted.stderr, [[first, np.inf], [np.inf, second]], rtol=1e-5)
+
+
+def roots(p):
+    """The mean is p[0] and the variance 1 - p[1], for p[0] ≥ 0 ≥ p[1], with no gradient at 0."""
+    return independent({"a": jnp.sqrt(p[0]) ** 2, "b": 0.0, "v": 1 + jnp.sqrt(-p[1]) ** 2})
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_start_at_zeros_without_a_gradient_moves_to_their_valid_sides(batched):
+    def estimate(start):
+        return fpf.fit(roots, start, samples(DRAWS), stderr=False).params
+
+    starts = jnp.array([[0.0, 0.0], [0.0, -1.0], [1.0, 0.0], [1.0, -1.0]])
+    for found in jax.vmap(estimate)(starts) if batched else map(estimate, starts):
+        assert_allclose(found, [DRAWS.mean(), 1 - DRAWS.var()], rtol=1e-5)
+
+
+def test_a_start_without_a_gradient_is_refused_if_its_zeros_are_not_the_cause():
+    def build(p):
+        return roots(p - jnp.array([1.0, 1.0]))
+
+    with pytest.raises(ValueError, match="gradient at the start of the fit is not finite"):
+        fpf.fit(build, jnp.array([1.0, 0.0]), samples(DRAWS), stderr=False)
