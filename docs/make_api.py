@@ -26,7 +26,7 @@ MEMBERS = {
     "ConstantGain": "__call__",
     "Result": "ts doubts to_frame",
     "State": "t mean var cov particles weights",
-    "Fit": "summary",
+    "Fit": "summary doubts",
     "VarianceStudy": "to_frame slopes",
     "TransportMap": "__call__",
 }

@@ -365,6 +365,7 @@ KEEPERS = {
     "taper": lambda new: fpf.EnKF(4, localization=new(2, 2), inflation=new()),
     "params": lambda new: [
         fpf.Positive(new(2)),
+        fpf.Fixed(new(2)),
         fpf.Bounded(np.full(2, 2.0), new(2), 3),
         fpf.Covariance(new(2)),
     ],

@@ -254,3 +254,19 @@ def test_a_start_without_a_gradient_is_refused_if_its_zeros_are_not_the_cause():
 
     with pytest.raises(ValueError, match="gradient at the start of the fit is not finite"):
         fpf.fit(build, jnp.array([1.0, 0.0]), samples(DRAWS), stderr=False)
+
+
+@pytest.mark.filterwarnings("error::otfpf_jax.FilterWarning")
+def test_a_false_optimum_warns_and_the_true_one_and_the_nile_do_not():
+    def build(p):
+        A = p["frequency"] * jnp.array([[0.0, 1], [-1, 0]])
+        return fpf.LinearModel(A=A, C=[1, 0], Q=0, R=p["r"], prior=fpf.Gaussian([0, 0], 9))
+
+    wave = samples(3 * np.sin(0.4 * np.arange(200)) + np.random.default_rng(3).normal(size=200))
+    assert fpf.fit(build, {"frequency": 0.401, "r": fpf.Positive(1.0)}, wave).trusted
+    with pytest.warns(fpf.FilterWarning, match="false optimum.*correlated"):
+        stuck = fpf.fit(build, {"frequency": 1.3, "r": fpf.Positive(1.0)}, wave)
+    assert stuck.converged
+    assert not stuck.trusted
+    assert "does not fit the data" in stuck.summary()
+    assert fpf.fit(river, nile_start(1, 1), NILE).trusted

@@ -47,11 +47,16 @@ def _fit(arguments: argparse.Namespace) -> None:
     starts = {name: _constrained(parameter) for name, parameter in file.parameters.items()}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fpf.FitWarning)
+        warnings.simplefilter("always", fpf.FilterWarning)
         fitted = fpf.fit(
             partial(build_model, file), starts, build_data(frame, file.data), stderr=True
         )
     if fitted.converged:
         notes += [str(w.message) for w in caught if w.category is fpf.FitWarning]
+        # The table says this itself.
+        notes += [
+            str(w.message) for w in caught if w.category is fpf.FilterWarning and arguments.json
+        ]
     report = _Report(
         {name: float(fitted.params[name]) for name in starts},
         {name: float(fitted.stderr[name]) for name in starts},

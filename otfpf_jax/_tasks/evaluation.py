@@ -4,8 +4,7 @@ Each loop runs in Python when its values are known, so that it can show progress
 interrupted, and as a `lax.while_loop` under `jit` or `vmap`.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 import equinox as eqx
@@ -96,13 +95,6 @@ def _probe(
     """The point, and the Hessian times a direction."""
     point, change = jax.jvp(lambda x: point_at(objective, x), (x,), (direction,))
     return point, change.gradient
-
-
-@contextmanager
-def standard_promotion() -> Iterator[None]:
-    """For calls into optax, whose optimisers mostly fail if JAX is set to promote strictly."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def strongly_typed(tree: PyTree) -> PyTree:

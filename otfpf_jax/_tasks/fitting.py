@@ -16,7 +16,8 @@ from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
 from .._filters.kalman import Kalman
 from .._models.base import AbstractModel
-from .objective import Batch, Objective
+from .doubts import FilterWarning
+from .objective import Batch, Objective, RecordDoubts
 from .parameters import Space
 from .search import Outcome, search
 from .setup import check_types
@@ -50,6 +51,7 @@ class Fit(eqx.Module):
         steps: The number of steps taken.
         aic: Akaike's information criterion.
         bic: The Bayesian one, which counts each observed value as an observation.
+        trusted: Whether it converged and nothing speaks against the fitted model; see `doubts`.
     """
 
     params: PyTree
@@ -64,6 +66,12 @@ class Fit(eqx.Module):
     steps: Int[Array, ""]
     aic: Float[Array, ""]
     bic: Float[Array, ""]
+    trusted: Bool[Array, ""]
+    _doubts: tuple[RecordDoubts, ...]
+
+    def doubts(self) -> list[str]:
+        """What speaks against the fitted model, as in `Result.doubts`."""
+        return [message for batch in self._doubts for message in batch.messages()]
 
     def summary(self) -> str:
         """A table of the estimates and their standard errors, and the measures of fit."""
@@ -87,6 +95,7 @@ class Fit(eqx.Module):
                 "",
                 f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
                 f"{verdict} after {self.steps} steps",
+                *_misfit(self.doubts()),
             ]
         )
 
@@ -106,8 +115,9 @@ def fit(
 ) -> Fit:
     """Finds the parameters that make the data most likely.
 
-    A fit that does not converge gives a `FitWarning` and its best point. Under `jit` or `vmap`
-    nothing is warned or raised; read `.converged`.
+    A fit that does not converge gives a `FitWarning` and its best point. One that converges
+    where the model does not fit the data gives a `FilterWarning`. Under `jit` or `vmap` nothing is
+    warned or raised; read `.converged` and `.trusted`.
 
     Args:
         build: Takes `params`, as plain arrays, and returns a model.
@@ -175,13 +185,14 @@ def make_objective(
 
 def _report(objective: Objective, outcome: Outcome) -> Fit:
     trail, space = outcome.trail, objective.space
-    params, estimates, cov, stderr, doubts = _uncertainty(space, outcome)
+    params, estimates, cov, stderr, undetermined = _uncertainty(space, outcome)
     log_likelihood = objective.penalty_at(trail.best.x) - trail.best.value
     history, size = -trail.values, len(trail.best.x)
     if not is_traced(outcome):
         history = jnp.asarray(np.asarray(history)[: int(trail.steps) + 1])
-        _warn(outcome, space.names(), doubts)
-    return Fit(
+        _warn(outcome, space.names(), undetermined)
+    doubts = objective.doubts(jax.lax.stop_gradient(trail.best.x))
+    fitted = Fit(
         params=params,
         stderr=stderr,
         names=space.names(),
@@ -195,7 +206,23 @@ def _report(objective: Objective, outcome: Outcome) -> Fit:
         aic=2 * size - 2 * log_likelihood,
         bic=size * jnp.log(jnp.asarray(objective.count(), log_likelihood.dtype))
         - 2 * log_likelihood,
+        trusted=outcome.converged & jnp.stack([x.doubts.none.all() for x in doubts]).all(),
+        _doubts=doubts,
     )
+    if not is_traced(fitted.trusted) and outcome.converged:
+        for message in _misfit(fitted.doubts()):
+            warnings.warn(message, FilterWarning, stacklevel=3)
+    return fitted
+
+
+def _misfit(doubts: list[str]) -> list[str]:
+    """One message for all the doubts, if there are any."""
+    more = f" `Fit.doubts()` lists {len(doubts) - 1} more." if len(doubts) > 1 else ""
+    return [
+        "The fitted model does not fit the data, or cannot be trusted: this may be a false "
+        f"optimum, so try other starts, or else another model. {first}{more}"
+        for first in doubts[:1]
+    ]
 
 
 @eqx.filter_jit
@@ -204,17 +231,17 @@ def _uncertainty(space: Space, outcome: Outcome) -> tuple:
     if outcome.curvature is None:
         return space.params(x), space.entries(x), None, None, ()
     jacobian = jax.jacfwd(space.entries)(outcome.curvature.x)
-    cov, *doubts = outcome.curvature.covariance(jacobian, space.constrained())
+    cov, *undetermined = outcome.curvature.covariance(jacobian, space.constrained())
     return (
         space.params(x),
         space.entries(x),
         cov,
         space.like_params(jnp.sqrt(jnp.diagonal(cov))),
-        doubts,
+        undetermined,
     )
 
 
-def _warn(outcome: Outcome, names: tuple[str, ...], doubts: Sequence[Array]) -> None:
+def _warn(outcome: Outcome, names: tuple[str, ...], undetermined: Sequence[Array]) -> None:
     messages = []
     if not outcome.converged:
         trail, remedy = outcome.trail, "Raise `max_steps`"
@@ -233,7 +260,7 @@ def _warn(outcome: Outcome, names: tuple[str, ...], doubts: Sequence[Array]) -> 
             "Hold one of them fixed.",
             "The likelihood is flat in {}, as it is at a bound, so there is no standard error.",
         )
-        for template, flags in zip(templates, doubts, strict=False):
+        for template, flags in zip(templates, undetermined, strict=False):
             if chosen := [names[k] for k in np.flatnonzero(flags)]:
                 messages.append(
                     template.format(", ".join(chosen[:12]) + ", …" * (len(chosen) > 12))

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import select
 from .._linalg.kernels import matmul
+from .._linalg.promotion import usual_promotion
 from .curvature import Curvature
-from .evaluation import Evaluator, standard_promotion, strongly_typed
+from .evaluation import Evaluator, strongly_typed
 from .newton import Examination, examine, goal_for
 from .objective import Objective
 from .trail import Point, Trail
@@ -70,7 +71,7 @@ def descend(
         return state
 
     z = jnp.zeros_like(trail.best.x)
-    with standard_promotion():
+    with usual_promotion():
         memory = strongly_typed(_lbfgs(lambda z: z).init(z))
     return evaluator.repeat(step, _Descent(trail.may_go_on & wanted, trail, z, memory)).trail
 
@@ -100,7 +101,7 @@ def _step(
     point, z = state.trail.best, state.z
     slope = point.gradient if metric is None else matmul(metric.T, point.gradient)
     optimizer = _lbfgs(lambda z: jnp.where(objective.space.constrained(), shift(z), 0))
-    with standard_promotion():
+    with usual_promotion():
         move, memory = optimizer.update(
             slope,
             state.memory,

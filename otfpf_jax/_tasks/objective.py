@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,10 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._checks import Verdict
+from .._data.calendar import Calendar
 from .._data.records import AbstractRecord, observations
 from .._data.timeline import known_evenness
 from .._filters.base import AbstractFilter
 from .._models.base import AbstractModel
+from .doubts import Doubts
 from .filtering import forward_pass
 from .parameters import Space
 from .setup import check_types, first_state, prepare
@@ -25,24 +28,50 @@ class Batch(eqx.Module):
 
     data: AbstractRecord
     even: bool | None = eqx.field(static=True)
+    places: tuple[int, ...] = eqx.field(static=True)  # In the list that the user gave.
 
     @staticmethod
     def all_of(data: Any) -> list["Batch"]:
         """From a record, stacked or not, or a sequence of them. Like ones are compiled once."""
         records = list(data) if isinstance(data, list | tuple) and data else [data]
         groups = defaultdict(list)
-        for record in records:
+        for place, record in enumerate(records):
             check_types(data=record)
             leaves, structure = jax.tree.flatten(record)
-            groups[structure, tuple(x.shape for x in leaves), known_evenness(record._clock)].append(
-                record
-            )
+            shapes = tuple(x.shape for x in leaves)
+            groups[structure, shapes, known_evenness(record._clock)].append(place)
+
+        def stacked(places: list[int]) -> AbstractRecord:
+            group = [records[place] for place in places]
+            return group[0] if len(group) == 1 else jax.tree.map(lambda *x: jnp.stack(x), *group)
+
         return [
-            Batch(
-                group[0] if len(group) == 1 else jax.tree.map(lambda *x: jnp.stack(x), *group), even
-            )
-            for (*_, even), group in groups.items()
+            Batch(stacked(places), even, tuple(places)) for (*_, even), places in groups.items()
         ]
+
+
+class _Score(NamedTuple):
+    log_likelihood: Array
+    verdict: Verdict
+    doubts: Doubts
+
+
+class RecordDoubts(eqx.Module):
+    """The doubts about one batch, and its records' places if the user gave a list of them."""
+
+    doubts: Doubts
+    calendar: Calendar | None = eqx.field(static=True)
+    places: tuple[int, ...] | None = eqx.field(static=True)
+
+    def messages(self) -> list[str]:
+        """The values must be known."""
+        if self.places is None:
+            return self.doubts.messages(self.calendar)
+        messages = []
+        for k, place in enumerate(self.places):
+            own = self.doubts if len(self.places) == 1 else jax.tree.map(itemgetter(k), self.doubts)
+            messages += [f"{text} (Record {place}.)" for text in own.messages(self.calendar)]
+        return messages
 
 
 class Objective(eqx.Module):
@@ -57,7 +86,7 @@ class Objective(eqx.Module):
     truncate: int | None
 
     def __call__(self, x: Float[Array, " k"]) -> Float[Array, ""]:
-        terms = (term.sum().astype(x.dtype) for term, _ in self._passes(x))
+        terms = (score.log_likelihood.sum().astype(x.dtype) for score in self._scores(x))
         value = self.penalty_at(x) - sum(terms)
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
@@ -78,8 +107,8 @@ class Objective(eqx.Module):
         """Raises the reason why the value or its gradient is not finite at the known point x."""
         start = "The likelihood at the start of the fit is not finite."
         try:
-            for _, verdict in eqx.filter_jit(Objective._passes)(self, x):
-                verdict.enforce(None)
+            for score in _scores(self, x):
+                score.verdict.enforce(None)
         except (ValueError, RuntimeError) as error:
             raise ValueError(f"{start} {error}") from error
         if not np.isfinite(self.penalty_at(x)):
@@ -90,11 +119,19 @@ class Objective(eqx.Module):
             "use `truncate=`."
         )
 
-    def _passes(self, x: Array) -> list[tuple[Array, Verdict]]:
+    def doubts(self, x: Float[Array, " k"]) -> tuple[RecordDoubts, ...]:
+        """What speaks against the model at x, for each batch."""
+        alone = len(self.batches) == len(self.batches[0].places) == 1
+        return tuple(
+            RecordDoubts(score.doubts, batch.data._calendar, None if alone else batch.places)
+            for score, batch in zip(_scores(self, x), self.batches, strict=True)
+        )
+
+    def _scores(self, x: Array) -> list[_Score]:
         model = self.build(self.space.params(x))
         if not isinstance(model, AbstractModel):
             raise TypeError(f"`build` must return a model, but returns a {type(model).__name__}.")
-        passes = []
+        scores = []
         for index, batch in enumerate(self.batches):
 
             def one(data: AbstractRecord, key: Any, even: bool | None = batch.even) -> tuple:
@@ -102,12 +139,15 @@ class Objective(eqx.Module):
                 facts = facts._replace(plan=facts.plan._replace(even=even))
                 state = first_state(job, facts.plan, key, None, None)
                 done = forward_pass(job, state, facts, lambda _: None, truncate=self.truncate)
-                return done.log_likelihood, done.verdict
+                return _Score(done.log_likelihood, done.verdict, done.doubts)
 
             key, series = self.key, batch.data._clock.value.shape[:-1]
             if key is not None and index:
                 key = jax.random.fold_in(key, index)
             if series and key is not None:
                 key = jax.random.split(key, series[0])
-            passes.append((jax.vmap(one) if series else one)(batch.data, key))
-        return passes
+            scores.append((jax.vmap(one) if series else one)(batch.data, key))
+        return scores
+
+
+_scores = eqx.filter_jit(Objective._scores)

@@ -11,7 +11,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import select
-from .evaluation import Evaluator, point_at, standard_promotion, strongly_typed
+from .._linalg.promotion import usual_promotion
+from .evaluation import Evaluator, point_at, strongly_typed
 from .objective import Objective
 from .parameters import Space
 from .trail import Point, Trail
@@ -39,7 +40,7 @@ class _Rule(eqx.Module):
     update: Callable
     takes_keywords: bool
 
-    @standard_promotion()
+    @usual_promotion()
     def __call__(
         self, function: Callable, space: Space, point: Point, memory: _Memory
     ) -> tuple[Float[Array, " k"], _Memory]:
@@ -98,7 +99,7 @@ def _holds(tree: PyTree, kind: type) -> bool:
     return any(isinstance(node, kind) for node in nodes)
 
 
-@standard_promotion()
+@usual_promotion()
 def _begin(optimizer: optax.GradientTransformation, space: Space, first: Point) -> _Memory:
     params = space.unravel(first.x)
     # Only its state tells `lookahead` apart, and it logs a complaint unless it is given a pair.

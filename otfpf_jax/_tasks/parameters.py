@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import as_float, cast, common_dtype
+from .._arrays import as_float, cast, common_dtype, owned
 from .._checks import Fault, backend, first_fault, not_finite, vet
 from .._linalg.kernels import gram, identity
 from .._models import covariance
@@ -157,8 +157,8 @@ class Fixed(eqx.Module):
     value: PyTree
 
     def __init__(self, x: Any):
-        self.value = jax.tree.map(
-            lambda leaf: leaf.value if is_marked(leaf) else leaf, x, is_leaf=is_marked
+        self.value = owned(
+            jax.tree.map(lambda leaf: leaf.value if is_marked(leaf) else leaf, x, is_leaf=is_marked)
         )
 
 
