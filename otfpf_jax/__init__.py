@@ -1,6 +1,8 @@
 """Differentiable filtering in JAX, built on the optimal-transport feedback particle filter."""
 
 from . import datasets, diagnostics, plot, problems
+from ._batches.replication import replicate
+from ._batches.variance import VarianceStudy, variance_study
 from ._checks import FilterError
 from ._data.records import Increments, Samples
 from ._filters.bootstrap import BootstrapFilter
@@ -13,22 +15,20 @@ from ._filters.gains import ConstantGain, DiffusionMapGain, GalerkinGain
 from ._filters.kalman import Kalman
 from ._filters.localization import gaspari_cohn
 from ._filters.otfpf import OTFPF
+from ._fitting.fitting import Fit, FitWarning, fit
+from ._fitting.parameters import Bounded, Covariance, Fixed, Positive
+from ._fitting.profiling import profile_likelihood
 from ._models.gaussian import Gaussian
 from ._models.linear import LinearModel
 from ._models.nonlinear import NonlinearModel
 from ._models.transport import TransportMap, solve_lyapunov, transport_map, wasserstein_distance
-from ._tasks.doubts import FilterWarning
-from ._tasks.filtering import forecast, run
-from ._tasks.fitting import Fit, FitWarning, fit
-from ._tasks.parameters import Bounded, Covariance, Fixed, Positive
-from ._tasks.profiling import profile_likelihood
-from ._tasks.replication import replicate
-from ._tasks.result import Result, Save
-from ._tasks.simulation import simulate
-from ._tasks.smoothing import smooth
-from ._tasks.state import State
-from ._tasks.storage import load_state, save_state
-from ._tasks.variance import VarianceStudy, variance_study
+from ._running.doubts import FilterWarning
+from ._running.filtering import forecast, run
+from ._running.result import Result, Save
+from ._running.simulation import simulate
+from ._running.smoothing import smooth
+from ._running.state import State
+from ._running.storage import load_state, save_state
 
 __all__ = [
     "ETPF",

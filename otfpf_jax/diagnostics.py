@@ -11,7 +11,7 @@ from ._arrays import as_columns, as_count
 from ._linalg.factored import Factored
 from ._linalg.kernels import left_inverse, matmul
 from ._linalg.promotion import usual_promotion
-from ._tasks.result import Result
+from ._running.result import Result
 
 __all__ = ["ChiSquared", "autocorrelation", "innovation_test", "nees", "nis", "whiteness_test"]
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import diagnostics
+from ._batches.variance import STATISTICS, VarianceStudy
 from ._data.records import Samples
-from ._tasks.fitting import Fit
-from ._tasks.result import Result
-from ._tasks.variance import STATISTICS, VarianceStudy
+from ._fitting.fitting import Fit
+from ._running.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

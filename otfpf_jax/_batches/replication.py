@@ -15,8 +15,8 @@ from tqdm import tqdm
 from .._arrays import as_count
 from .._checks import is_traced
 from .._filters.base import required
-from .memory import check_fits
-from .state import draws_alike_in_batches, typed_key
+from .._running.memory import check_fits
+from .._running.state import draws_alike_in_batches, typed_key
 
 # The default chunk keeps its largest array under this many bytes on each device.
 _CHUNK_BYTES = 2**23

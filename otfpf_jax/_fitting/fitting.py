@@ -16,12 +16,12 @@ from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
 from .._filters.kalman import Kalman
 from .._models.base import AbstractModel
-from .doubts import FilterWarning
+from .._running.doubts import FilterWarning
+from .._running.setup import check_types
+from .._running.state import as_key
 from .objective import Batch, Objective, RecordDoubts
 from .parameters import Space
 from .search import Outcome, search
-from .setup import check_types
-from .state import as_key
 
 KALMAN = Kalman()
 # The information costs about three gradients for each parameter.

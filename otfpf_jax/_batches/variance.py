@@ -13,10 +13,10 @@ from .._arrays import as_count
 from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter, required
 from .._models.base import AbstractModel
-from .filtering import run
+from .._running.filtering import run
+from .._running.result import Save
+from .._running.state import as_key
 from .replication import Replication
-from .result import Save
-from .state import as_key
 
 STATISTICS = ("mean", "var")
 Table = Float[np.ndarray, "filters sizes 2 T d"]

@@ -17,10 +17,10 @@ from .._data.records import AbstractRecord, observations
 from .._data.timeline import known_evenness
 from .._filters.base import AbstractFilter
 from .._models.base import AbstractModel
-from .doubts import Doubts
-from .filtering import forward_pass
+from .._running.doubts import Doubts
+from .._running.filtering import forward_pass
+from .._running.setup import check_types, first_state, prepare
 from .parameters import Space
-from .setup import check_types, first_state, prepare
 
 
 class Batch(eqx.Module):

@@ -1,0 +1,1 @@
+"""Many repetitions of a run, in chunks and across devices."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the parameters, the objective, the searches and the standard errors."""

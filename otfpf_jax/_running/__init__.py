@@ -1,0 +1,1 @@
+"""Filtering, smoothing and simulating. Nothing here knows which filter it drives."""
