@@ -8,7 +8,8 @@ import otfpf_jax as fpf
 SECTIONS = {
     "Models": "Gaussian LinearModel NonlinearModel",
     "Data": "Samples Increments simulate",
-    "Filters": "Kalman OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF ConstantGain "
+    "Filters": "Kalman OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF CustomFilter "
+    "ConstantGain "
     "GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
     "Running": "run smooth forecast Save Result State save_state load_state FilterError "
     "FilterWarning",

@@ -6,18 +6,17 @@ from ._batches.variance import VarianceStudy, variance_study
 from ._checks import FilterError
 from ._data.records import Increments, Samples
 from ._filters.bootstrap import BootstrapFilter
+from ._filters.custom import CustomFilter
 from ._filters.deterministic_fpf import DeterministicFPF
 from ._filters.enkf import EnKF
 from ._filters.etpf import ETPF
-from ._filters.feedback import optimal_skew
 from ._filters.fpf import FPF
-from ._filters.gains import ConstantGain, DiffusionMapGain, GalerkinGain
 from ._filters.kalman import Kalman
-from ._filters.localization import gaspari_cohn
 from ._filters.otfpf import OTFPF
 from ._fitting.fitting import Fit, FitWarning, fit
 from ._fitting.parameters import Bounded, Covariance, Fixed, Positive
 from ._fitting.profiling import profile_likelihood
+from ._forecasts.feedback import optimal_skew
 from ._models.gaussian import Gaussian
 from ._models.linear import LinearModel
 from ._models.nonlinear import NonlinearModel
@@ -29,6 +28,8 @@ from ._running.simulation import simulate
 from ._running.smoothing import smooth
 from ._running.state import State
 from ._running.storage import load_state, save_state
+from ._updates.gains import ConstantGain, DiffusionMapGain, GalerkinGain
+from ._updates.localization import gaspari_cohn
 
 __all__ = [
     "ETPF",
@@ -38,6 +39,7 @@ __all__ = [
     "Bounded",
     "ConstantGain",
     "Covariance",
+    "CustomFilter",
     "DeterministicFPF",
     "DiffusionMapGain",
     "EnKF",

@@ -175,6 +175,13 @@ def as_count(name: str, x: Any, least: int) -> int:
     return int(x)
 
 
+def as_flag(name: str, x: Any) -> bool:
+    """True or False."""
+    if x not in (True, False):
+        raise TypeError(f"`{name}` must be True or False, but is {x!r}.")
+    return bool(x)
+
+
 def _is_dynamic(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float)
 

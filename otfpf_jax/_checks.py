@@ -67,6 +67,25 @@ def not_finite(name: str, x: Any) -> Fault:
     return first_fault(~backend(x).isfinite(x), f"`{name}` must be finite, but holds {{1}}.", x)
 
 
+def not_positive(name: str, x: Any) -> Fault:
+    """The fault of a number that must be positive and finite."""
+    return _outside(name, x, (x > 0) & (x < np.inf), "positive and finite")
+
+
+def negative(name: str, x: Any) -> Fault:
+    """The fault of a number that must be finite and not negative."""
+    return _outside(name, x, (x >= 0) & (x < np.inf), "finite and not negative")
+
+
+def not_a_share(name: str, x: Any) -> Fault:
+    """The fault of a number that must be between 0 and 1."""
+    return _outside(name, x, (x >= 0) & (x <= 1), "between 0 and 1")
+
+
+def _outside(name: str, x: Any, valid: Any, wanted: str) -> Fault:
+    return Fault(~valid, f"`{name}` must be {wanted}, but is {{0}}.", (x,))
+
+
 def raise_first(faults: Iterable[Fault]) -> None:
     """Raises the first fault that is present. The values must be known."""
     for fault in faults:
@@ -115,6 +134,15 @@ class Verdict(eqx.Module):
                 shown = jnp.array(fault.values + (0,) * (fields - len(fault.values)), values.dtype)
                 values = jnp.where(fault.present, lax.stop_gradient(shown), values)
         return Verdict(index, values, tuple((f.message, f.error) for f in faults))
+
+    @staticmethod
+    def of_rows(faults: Sequence[Fault]) -> "Verdict":
+        """A verdict for each row, from faults without values that are present row by row."""
+
+        def one(*present: Array) -> Verdict:
+            return Verdict.of([f._replace(present=x) for f, x in zip(faults, present, strict=True)])
+
+        return jax.vmap(one)(*(fault.present for fault in faults))
 
     def prefixed(self, prefix: str, *values: Any) -> "Verdict":
         """The same, with each message after `prefix`, a %-format for `values`."""

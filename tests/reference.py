@@ -78,5 +78,8 @@ def assert_close(result, mean, cov, tolerance=1e-6):
     """Within so many posterior standard deviations, or within rounding where those vanish."""
     spread = np.sqrt(np.abs(np.diagonal(cov, axis1=-2, axis2=-1)))
     spread = spread + 1e-14 / tolerance * np.abs(mean) + 1e-50
-    assert np.max(np.abs(result.mean - mean) / spread) < tolerance
-    assert np.max(np.abs(result.cov - cov) / spread[..., None] / spread[..., None, :]) < tolerance
+    assert np.max(np.abs(np.asarray(result.mean) - mean) / spread) < tolerance
+    assert (
+        np.max(np.abs(np.asarray(result.cov) - cov) / spread[..., None] / spread[..., None, :])
+        < tolerance
+    )

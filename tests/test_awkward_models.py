@@ -207,7 +207,9 @@ def test_a_change_of_units_changes_nothing_else(problem, powers):
     data = fpf.Samples(ts, scaled.pop("y"))
     plain = fpf.smooth(EXACT[0], linear(**parts), fpf.Samples(ts, y))
     result = fpf.smooth(EXACT[0], linear(**scaled), data)
-    assert_close(result, plain.mean * state, plain.cov * np.outer(state, state))
+    assert_close(
+        result, np.asarray(plain.mean) * state, np.asarray(plain.cov) * np.outer(state, state)
+    )
     jacobian = np.sum(~np.isnan(y) * np.log(channel))
     assert_allclose(result.log_likelihood + jacobian, plain.log_likelihood, rtol=1e-8, atol=1e-8)
 

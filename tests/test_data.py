@@ -188,12 +188,18 @@ def test_any_date_serves_as_origin_t0_or_forecast(date):
 
 @pytest.mark.parametrize(
     ("times", "origin"),
-    [(DAYS, x) for x in (2020, 2020.0, np.int64(2020), pd.NaT, "", "then", SPANS[0], ZONED[0])]
+    [(DAYS, x) for x in (2020, 2020.0, np.int64(2020), pd.NaT, "", "then", SPANS[0])]
     + [(SPANS, x) for x in (5, "5", np.timedelta64(5), DAYS[0])],
 )
 def test_an_origin_of_the_wrong_kind_is_refused(times, origin):
     with pytest.raises(ValueError, match="`origin`"):
         record(times, time_unit="day", origin=origin)
+
+
+def test_an_origin_with_a_zone_takes_dates_without_one_as_utc_and_says_so():
+    with pytest.warns(UserWarning, match="taken as UTC"):
+        data = record(DAYS, time_unit="h", origin="2020-01-01 00:00+09:00")
+    assert_array_equal(data.ts, [9, 33, 81])
 
 
 def test_numbers_keep_their_meaning_beside_dates():

@@ -16,7 +16,10 @@ ROOT = Path(fpf.__file__).parent
 LAYERS = [
     ["_checks", "_arrays", "_files", "_linalg"],
     ["_models", "_data"],
-    ["_filters", "problems", "datasets"],
+    ["_beliefs", "problems", "datasets"],
+    ["_forecasts", "_updates"],
+    ["_methods"],
+    ["_filters"],
     ["_running"],
     ["_fitting", "_batches"],
     ["diagnostics", "plot"],

@@ -99,7 +99,12 @@ def test_rotation_keeps_the_moments_and_inflation_scales_them():
     )
     np.testing.assert_allclose(np.cov(mixed.particles.T, bias=True), 1.5**2 * plain.cov, atol=1e-12)
     np.testing.assert_allclose(mixed.particles.mean(0), plain.mean, atol=1e-12)
-    assert np.abs(mixed.particles - mixed.mean - 1.5 * (plain.particles - plain.mean)).max() > 0.1
+    assert (
+        np.abs(
+            mixed.particles - mixed.mean[None] - 1.5 * (plain.particles - plain.mean[None])
+        ).max()
+        > 0.1
+    )
 
 
 @pytest.mark.parametrize("double", [False, True])

@@ -67,7 +67,7 @@ def test_no_process_noise_is_lost_outside_the_span():
         lambda key: fpf.run(fpf.OTFPF(3), model, data, key=key, particles=particles), runs, key=KEY
     )
     mean, cov = moments(particles)
-    assert_allclose(result.mean[:, 0] - mean, 0, atol=1e-12)
+    assert_allclose(np.asarray(result.mean[:, 0]) - mean, 0, atol=1e-12)
     covs = np.asarray(result.cov[:, 0])
     assert np.all(np.abs(covs.mean(0) - cov - np.diag(Q)) < 4 * covs.std(0) / np.sqrt(runs))
 

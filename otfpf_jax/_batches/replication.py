@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .._arrays import as_count
 from .._checks import is_traced
-from .._filters.base import required
+from .._linalg.draws import required
 from .._running.memory import check_fits
 from .._running.state import draws_alike_in_batches, typed_key
 

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import as_count
 from .._data.records import AbstractRecord
-from .._filters.base import AbstractFilter, required
+from .._filters.base import AbstractFilter
+from .._linalg.draws import required
 from .._models.base import AbstractModel
 from .._running.filtering import run
 from .._running.result import Save

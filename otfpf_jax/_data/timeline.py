@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._checks import backend, is_traced
+from .._linalg.scans import shifted
 from .clock import Clock
 from .records import AbstractRecord, Increments, observations
 
@@ -32,11 +33,7 @@ class Steps(NamedTuple):
         data: AbstractRecord, since: Clock, last_input: Array | None, dtype: np.dtype
     ) -> "Steps":
         """The steps from the time `since` through the data."""
-
-        def shifted(first: Array, rest: Array) -> Array:
-            return jnp.concatenate([first[None], rest[:-1]])
-
-        before = jax.tree.map(shifted, since, data._clock)
+        before = shifted(since, data._clock)
         span = (data._clock - before).astype(dtype)
         y = observations(data)[1].astype(dtype)
         if isinstance(data, Increments):

@@ -1,1 +1,1 @@
-"""The filters, and the solvers and updates that they are composed from."""
+"""The public filters. Each is a choice of parts."""

@@ -1,27 +1,26 @@
 """The bootstrap particle filter."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, final
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+import equinox as eqx
+from jaxtyping import Array, Float
 
-from .._arrays import as_number
-from .._checks import Fault
-from .._linalg.draws import standard_normal
-from .._linalg.kernels import matmul
+from .._arrays import as_count, as_number
+from .._checks import Fault, negative, not_a_share
+from .._forecasts.resampling import Resampling
+from .._forecasts.solvers import Stepping
+from .._methods.base import AbstractMethod
+from .._methods.stepwise import Stepwise
 from .._models.base import AbstractModel
-from .._models.intervals import Interval, Plan
-from .analysis import analyse, log_likelihoods
-from .base import Key, Keys, Report, required
-from .beliefs import Ensemble
-from .ensemble import AbstractEnsembleFilter
-from .solvers import Stepping
+from .._models.intervals import Plan
+from .._updates.weights import Weights
+from .base import AbstractFilter
+from .choices import drawn, is_matched, particle_start, require_full_rank
 
 
-class BootstrapFilter(AbstractEnsembleFilter):
+@final
+class BootstrapFilter(AbstractFilter):
     """Importance sampling with systematic resampling.
 
     Its particles are weighted: see `State.weights` and `Result.ess`. Resampling makes the
@@ -35,10 +34,11 @@ class BootstrapFilter(AbstractEnsembleFilter):
             ensemble. By default it is n^(−1 / (d + 4)) if Q = 0, and otherwise zero.
     """
 
+    n: int = eqx.field(static=True)
     threshold: Float[Array, ""]
     regularization: Float[Array, ""] | None
-
-    _weighted: ClassVar[bool] = True
+    _matched: bool = eqx.field(static=True)
+    _stepping: Stepping = eqx.field(static=True)
 
     def __init__(
         self,
@@ -51,54 +51,23 @@ class BootstrapFilter(AbstractEnsembleFilter):
         dt: float | None = None,
         stepsize_controller: Any = None,
     ):
-        super().__init__(n, init, Stepping(solver, dt, stepsize_controller))
+        self.n, self._matched = as_count("n", n, 2), is_matched(init)
+        self._stepping = Stepping(solver, dt, stepsize_controller)
         self.threshold = as_number("threshold", threshold)
         self.regularization = (
             None if regularization is None else as_number("regularization", regularization)
         )
 
-    def faults(self) -> Iterator[Fault]:
-        valid = (self.threshold >= 0) & (self.threshold <= 1)
-        yield Fault(~valid, "`threshold` must be between 0 and 1, but is {0}.", (self.threshold,))
-        if (size := self.regularization) is not None:
-            message = "`regularization` must be finite and not negative, but is {0}."
-            yield Fault(~((size >= 0) & (size < jnp.inf)), message, (size,))
-
-    def check(self, model: AbstractModel, plan: Plan, channels: int) -> None:
-        super().check(model, plan, channels)
+    def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
+        start = particle_start(self.n, self._matched, model, weighted=True)
         if plan.linked:
-            self._require_full_rank(model, "Smoothing with `BootstrapFilter`", "`EnKF(n)`")
+            require_full_rank(self.n, model, "Smoothing with `BootstrapFilter`", "`EnKF(n)`")
+        resampling = Resampling(self.threshold, self.regularization)
+        return Stepwise(
+            start, drawn(self.n, model, self._stepping, resampling=resampling), Weights()
+        )
 
-    def _depart(
-        self, model: AbstractModel, belief: Ensemble, interval: Interval, keys: Keys
-    ) -> Ensemble:
-        # Resampling waits for the next step, so that estimates use the weights at their best.
-        key = required(keys.mixing, "resample")
-        active = (interval.span > 0) | interval.observed.any()
-        degenerate = active & (belief.effective_size() < self.threshold * self.n)
-        return lax.cond(degenerate, lambda: self._resampled(model, belief, key), lambda: belief)
-
-    def _resampled(self, model: AbstractModel, belief: Any, key: PRNGKeyArray) -> Ensemble:
-        comb_key, noise_key = jax.random.split(key)
-        n, d = belief.particles.shape
-        totals = jnp.cumsum(lax.stop_gradient(belief.weights))
-        comb = (jnp.arange(n) + jax.random.uniform(comb_key, dtype=totals.dtype)) / n
-        chosen = jnp.minimum(jnp.searchsorted(totals, comb * totals[-1]), n - 1)
-
-        size: Any = self.regularization
-        if size is None:
-            size = 0.0 if callable(model.Q) else jnp.where(model.Q.any(), 0, n ** (-1 / (d + 4)))
-        root = belief.root() if n > d else belief.anomalies(belief.particles).T
-        noise = matmul(standard_normal(noise_key, (n, root.shape[1]), root.dtype), root.T)
-        # The weights are equal in value, and keep their parents' derivatives (Ścibior and Wood).
-        inherited = belief.log_weights[chosen]
-        log_weights = jax.nn.log_softmax(inherited - lax.stop_gradient(inherited))
-        return Ensemble(belief.particles[chosen] + size * noise, log_weights)
-
-    def _update(
-        self, model: AbstractModel, forecast: Ensemble, outputs: Array, interval: Interval, key: Key
-    ) -> tuple[Ensemble, Report]:
-        logs, singular = log_likelihoods(outputs, interval)
-        posterior, evidence = forecast.reweighted(logs)
-        innovations = analyse(forecast, outputs, interval).report.innovations
-        return posterior, Report(innovations, evidence, [singular])
+    def faults(self) -> Iterator[Fault]:
+        yield not_a_share("threshold", self.threshold)
+        if self.regularization is not None:
+            yield negative("regularization", self.regularization)

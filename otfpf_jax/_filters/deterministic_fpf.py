@@ -1,27 +1,33 @@
 """The paper's family of exact deterministic filters."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, final
 
-import jax.numpy as jnp
+import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, as_function
-from .._checks import Fault, backend, failure, not_finite
-from .._linalg.exponential import exponentiate
-from .._linalg.kernels import epsilon, left_inverse, matmul, sandwich
-from .._linalg.polar import polar
-from .._models.base import AbstractModel, dimension
-from .._models.intervals import Interval, Plan
-from .._models.linear import LinearModel
-from .base import Keys, Report
-from .beliefs import AbstractBelief, Ensemble, Moments
-from .deterministic import AbstractDeterministicFilter
-from .feedback import Feedback
-from .solvers import Stepping
+from .._arrays import as_count, as_flag, as_float, as_function, as_number
+from .._beliefs.ensemble import Ensemble
+from .._beliefs.starts import ParticleStart, WhitenedStart
+from .._checks import Fault, backend, not_finite, not_positive
+from .._forecasts.feedback import Feedback, check_skew_shape
+from .._forecasts.particle_sde import ParticleSDE
+from .._forecasts.solvers import Stepping
+from .._linalg.kernels import epsilon
+from .._methods.around import Around
+from .._methods.base import AbstractMethod
+from .._methods.sequential import SEQUENTIAL
+from .._methods.three_passes import ThreePasses
+from .._methods.turns import SkewTurn
+from .._models.base import AbstractModel
+from .._models.intervals import Plan
+from .._updates.square_root import SquareRoot
+from .base import AbstractFilter
+from .choices import by_sde, is_matched, require_full_rank, require_linear
 
 
-class DeterministicFPF(AbstractDeterministicFilter):
+@final
+class DeterministicFPF(AbstractFilter):
     """Moves the deviations by G = A + ½ Q S⁻¹ − ½ K C + Ω S⁻¹, for a skew-symmetric Ω.
 
     Every Ω gives the Kalman filter's moments; they differ in how far the particles move. It needs
@@ -34,7 +40,12 @@ class DeterministicFPF(AbstractDeterministicFilter):
             zero, the deterministic counterpart of the FPF.
     """
 
+    n: int = eqx.field(static=True)
     skew: Any
+    inflation: Float[Array, ""]
+    rotate: bool = eqx.field(static=True)
+    _matched: bool = eqx.field(static=True)
+    _stepping: Stepping = eqx.field(static=True)
 
     def __init__(
         self,
@@ -48,15 +59,27 @@ class DeterministicFPF(AbstractDeterministicFilter):
         inflation: Any = 1.0,
         rotate: bool = False,
     ):
-        super().__init__(n, init, Stepping(solver, dt, stepsize_controller), inflation, rotate)
+        self.n, self._matched = as_count("n", n, 2), is_matched(init)
+        self._stepping = Stepping(solver, dt, stepsize_controller)
+        self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
         if skew is None or callable(skew):
             self.skew = skew and as_function("skew", skew)
         else:
             self.skew = as_float("skew", skew, lambda shape: shape or (1, 1))
-            _check_shape(self.skew, len(self.skew))
+            check_skew_shape(self.skew, len(self.skew))
+
+    def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
+        require_linear("DeterministicFPF", model)
+        require_full_rank(self.n, model, "`DeterministicFPF`", "`OTFPF(n)`")
+        around = Around(self.inflation, self.rotate)
+        if self._stepping.solver is None:
+            start = WhitenedStart(self.n, self._matched)
+            return ThreePasses(start, SEQUENTIAL, SkewTurn(self.skew), around)
+        sde, update = ParticleSDE(self._stepping, self._velocity), SquareRoot(symmetric=False)
+        return by_sde(ParticleStart(self.n, self._matched), sde, update, around, plan)
 
     def faults(self) -> Iterator[Fault]:
-        yield from super().faults()
+        yield not_positive("inflation", self.inflation)
         if self.skew is not None and not callable(self.skew):
             xp = backend(self.skew)
             yield not_finite("skew", self.skew)
@@ -67,53 +90,6 @@ class DeterministicFPF(AbstractDeterministicFilter):
                 (excess,),
             )
 
-    def check(self, model: AbstractModel, plan: Plan, channels: int) -> None:
-        if not isinstance(model, LinearModel):
-            raise ValueError(
-                "`DeterministicFPF` needs a LinearModel, but the model is nonlinear. "
-                "`OTFPF(n)` takes it."
-            )
-        self._require_full_rank(model, "`DeterministicFPF`", "`OTFPF(n)`")
-        if self.skew is not None and not callable(self.skew):
-            _check_shape(self.skew, dimension(model))
-
-    def step(
-        self, model: AbstractModel, belief: Any, interval: Interval, keys: Keys
-    ) -> tuple[AbstractBelief, Report]:
-        belief, report = super().step(model, belief, interval, keys)
-        if isinstance(belief, Moments) and belief.rotation is not None:
-            # The moments do not depend on Ω, so they would not show this.
-            lost = failure(~jnp.isfinite(belief.rotation).all(), "`skew` is NaN or overflows.")
-            report = report._replace(faults=[*report.faults, lost])
-        return belief, report
-
-    def _skew_at(self, feedback: Feedback, cov: Array) -> Float[Array, "d d"]:
-        skew = jnp.zeros_like(cov) if self.skew is None else self.skew
-        if callable(skew):
-            skew = jnp.asarray(skew(cov, feedback.A, feedback.Q, feedback.information), cov.dtype)
-            _check_shape(skew, len(cov))
-        return 0.5 * (skew - skew.T)
-
-    def _turn(
-        self, model: Any, interval: Interval, before: Moments, after: Moments, settled: Array | None
-    ) -> Array:
-        # In whitened coordinates Q and the feedback are symmetric, so only A and Ω turn anything.
-        assert interval.transition is not None
-        flow, root = interval.transition.flow[-len(before.mean) :], before.root()
-        turn = polar(matmul(left_inverse(after.root()), matmul(flow, root)))
-        if self.skew is None:
-            return turn.T
-        skew = self._skew_at(Feedback.at(model, interval, interval.start), before.cov)
-        spin = sandwich(left_inverse(root), skew)
-        spun = exponentiate(0.5 * (spin - spin.T), 0 * spin, interval.span[None])[0][0]
-        # Over very many revolutions the exponential drifts from orthogonality.
-        return jnp.where(jnp.isfinite(spun).all(), polar(matmul(turn, spun)).T, jnp.nan)
-
     def _velocity(self, feedback: Feedback, ensemble: Ensemble, sensor_noise: Any) -> Array:
-        matrix = feedback.skewed_matrix(ensemble.root(), self._skew_at(feedback, ensemble.cov))
+        matrix = feedback.skewed_matrix(ensemble.root(), feedback.skew(self.skew, ensemble.cov))
         return feedback.deterministic_velocity(ensemble, matrix)
-
-
-def _check_shape(skew: Array, d: int) -> None:
-    if skew.shape != (d, d):
-        raise ValueError(f"`skew` must have shape ({d}, {d}), but has shape {skew.shape}.")

@@ -1,27 +1,49 @@
 """The ensemble Kalman filter."""
 
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any, final
 
-from jaxtyping import Array
+import equinox as eqx
+from jaxtyping import Array, Float
 
-from .._linalg.draws import standard_normal
+from .._arrays import as_count, as_flag, as_number
+from .._checks import Fault
+from .._forecasts.feedback import Feedback
+from .._forecasts.particle_sde import ParticleSDE
+from .._forecasts.solvers import Stepping
+from .._methods.around import Around
+from .._methods.base import AbstractMethod
+from .._methods.stepwise import Stepwise
 from .._models.base import AbstractModel
 from .._models.intervals import Plan
-from .base import Keys
-from .beliefs import Ensemble
-from .feedback import Feedback
-from .solvers import Stepping
-from .steered import AbstractSteeredFilter
+from .._updates.base import AbstractUpdate
+from .._updates.localization import Localization
+from .._updates.perturbed import PerturbedObservations
+from .base import AbstractFilter
+from .choices import (
+    by_sde,
+    drawn,
+    has_paper_form,
+    is_matched,
+    locally,
+    particle_start,
+    steering_faults,
+)
 
 
-class EnKF(AbstractSteeredFilter):
+@final
+class EnKF(AbstractFilter):
     """The ensemble Kalman(–Bucy) filter: random process noise, and perturbed observations.
 
     The options are those of `OTFPF`; the gain is always the constant one.
     """
 
-    _random_process: ClassVar[bool] = True
-    _random_sensor: ClassVar[bool] = True
+    n: int = eqx.field(static=True)
+    inflation: Float[Array, ""]
+    rotate: bool = eqx.field(static=True)
+    localization: Localization | None
+    _matched: bool = eqx.field(static=True)
+    _stepping: Stepping = eqx.field(static=True)
 
     def __init__(
         self,
@@ -35,14 +57,25 @@ class EnKF(AbstractSteeredFilter):
         rotate: bool = False,
         localization: Any = None,
     ):
-        stepping = Stepping(solver, dt, stepsize_controller)
-        super().__init__(n, init, stepping, inflation, rotate, localization)
+        self.n, self._matched = as_count("n", n, 2), is_matched(init)
+        self._stepping = Stepping(solver, dt, stepsize_controller)
+        self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
+        self.localization = None if localization is None else Localization(localization)
 
-    def predraw(self, model: AbstractModel, plan: Plan, channels: int, keys: Keys) -> Keys:
-        if keys.update is None:
-            return keys
-        draws = standard_normal(keys.update, (self.n, channels), self.inflation.dtype)
-        return super().predraw(model, plan, channels, keys)._replace(update=draws)
+    def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
+        start, around = (
+            particle_start(self.n, self._matched, model),
+            Around(self.inflation, self.rotate),
+        )
+        update: AbstractUpdate = PerturbedObservations()
+        if self.localization is not None:
+            update = locally(self.localization, model, plan, perturbed=True)
+        elif self._stepping.solver is not None and has_paper_form(self.n, model, None):
+            sde = ParticleSDE(
+                self._stepping, Feedback.enkf_velocity, random_process=True, random_sensor=True
+            )
+            return by_sde(start, sde, update, around, plan)
+        return Stepwise(start, drawn(self.n, model, self._stepping), update, around, perturbs=True)
 
-    def _velocity(self, feedback: Feedback, ensemble: Ensemble, sensor_noise: Any) -> Array:
-        return feedback.steer(ensemble.particles, ensemble.particles, ensemble.cov, sensor_noise)
+    def faults(self) -> Iterator[Fault]:
+        yield from steering_faults(self.inflation, self.localization)

@@ -1,23 +1,54 @@
 """The original feedback particle filter."""
 
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import Any, final
 
-from jaxtyping import Array
+import equinox as eqx
+from jaxtyping import Array, Float
 
-from .beliefs import Ensemble
-from .feedback import Feedback
-from .gains import AbstractGain
-from .solvers import Stepping
-from .steered import CONSTANT_GAIN, AbstractSteeredFilter
+from .._arrays import as_count, as_flag, as_number
+from .._checks import Fault
+from .._forecasts.feedback import Feedback
+from .._forecasts.particle_sde import ParticleSDE
+from .._forecasts.solvers import Stepping
+from .._methods.around import Around
+from .._methods.base import AbstractMethod
+from .._methods.stepwise import Stepwise
+from .._models.base import AbstractModel
+from .._models.intervals import Plan
+from .._updates.base import AbstractUpdate
+from .._updates.gains import AbstractGain, ConstantGain
+from .._updates.localization import Localization
+from .._updates.square_root import SquareRoot
+from .base import AbstractFilter
+from .choices import (
+    CONSTANT_GAIN,
+    as_gain,
+    by_gain,
+    by_sde,
+    drawn,
+    has_paper_form,
+    is_matched,
+    locally,
+    particle_start,
+    steering_faults,
+)
 
 
-class FPF(AbstractSteeredFilter):
+@final
+class FPF(AbstractFilter):
     """The feedback particle filter: random process noise, and a deterministic update.
 
     With nothing observed it is plain Monte Carlo. The options are those of `OTFPF`.
     """
 
-    _random_process: ClassVar[bool] = True
+    n: int = eqx.field(static=True)
+    inflation: Float[Array, ""]
+    rotate: bool = eqx.field(static=True)
+    localization: Localization | None
+    gain: AbstractGain
+    _matched: bool = eqx.field(static=True)
+    _stepping: Stepping = eqx.field(static=True)
 
     def __init__(
         self,
@@ -32,9 +63,26 @@ class FPF(AbstractSteeredFilter):
         localization: Any = None,
         gain: AbstractGain = CONSTANT_GAIN,
     ):
-        stepping = Stepping(solver, dt, stepsize_controller)
-        super().__init__(n, init, stepping, inflation, rotate, localization, gain)
+        self.n, self._matched = as_count("n", n, 2), is_matched(init)
+        self._stepping = Stepping(solver, dt, stepsize_controller)
+        self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
+        self.gain = as_gain(gain, localization)
+        self.localization = None if localization is None else Localization(localization)
 
-    def _velocity(self, feedback: Feedback, ensemble: Ensemble, sensor_noise: Any) -> Array:
-        halfway = 0.5 * (ensemble.particles + ensemble.mean)
-        return feedback.steer(ensemble.particles, halfway, ensemble.cov)
+    def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
+        start, around = (
+            particle_start(self.n, self._matched, model),
+            Around(self.inflation, self.rotate),
+        )
+        update: AbstractUpdate = SquareRoot(symmetric=not self.rotate)
+        if self.localization is not None:
+            update = locally(self.localization, model, plan)
+        elif not isinstance(self.gain, ConstantGain):
+            update = by_gain(self.n, model, self.gain)
+        elif self._stepping.solver is not None and has_paper_form(self.n, model, None):
+            sde = ParticleSDE(self._stepping, Feedback.fpf_velocity, random_process=True)
+            return by_sde(start, sde, update, around, plan)
+        return Stepwise(start, drawn(self.n, model, self._stepping), update, around)
+
+    def faults(self) -> Iterator[Fault]:
+        yield from steering_faults(self.inflation, self.localization, self.gain)

@@ -1,28 +1,26 @@
 """The Kalman filter."""
 
-import dataclasses
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, final
 
 import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from .._checks import failure
-from .._linalg.factored import Factored
-from .._linalg.kernels import identity
-from .._models import covariance
-from .._models.base import AbstractModel, dimension
-from .._models.intervals import Interval, Plan
-from .._models.linear import LinearModel
-from .._models.transition import Transition
-from .base import AbstractFilter, Key, Keys, Report
-from .beliefs import Ensemble, Layout, Moments
-from .exact import exact_step
-from .feedback import Feedback, kalman_bucy
-from .integration import Problem, integrate
-from .solvers import Stepping
+from .._beliefs.starts import MomentsStart
+from .._checks import Fault
+from .._forecasts.riccati import RiccatiForecast
+from .._forecasts.solvers import Stepping
+from .._methods.base import AbstractMethod
+from .._methods.sequential import SEQUENTIAL
+from .._methods.stepwise import Stepwise, by_exact_law
+from .._methods.three_passes import ThreePasses
+from .._models.base import AbstractModel
+from .._models.intervals import Plan
+from .._updates.kalman import KalmanUpdate
+from .base import AbstractFilter
+from .choices import require_linear
 
 
+@final
 class Kalman(AbstractFilter):
     """The exact posterior of a linear model, in square-root form.
 
@@ -41,51 +39,12 @@ class Kalman(AbstractFilter):
     ):
         self._stepping = Stepping(solver, dt, stepsize_controller)
 
-    def check(self, model: AbstractModel, plan: Plan, channels: int) -> None:
-        if not isinstance(model, LinearModel):
-            raise ValueError(
-                "`Kalman` needs a LinearModel, but the model is nonlinear. `OTFPF(n)` takes it."
-            )
-
-    def uses_transitions(self, model: AbstractModel) -> bool:
-        return True
-
-    def init(
-        self, model: AbstractModel, key: Key, particles: Float[Array, "n d"] | None
-    ) -> Moments:
-        return Moments.of(model.prior) if particles is None else Ensemble(particles).moments()
-
-    def layout(self, model: AbstractModel) -> Layout:
-        return Layout("moments", None, dimension(model))
-
-    def step(
-        self, model: Any, belief: Any, interval: Interval, keys: Keys
-    ) -> tuple[Moments, Report]:
-        exact, report = exact_step(model, belief, interval)
+    def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
+        require_linear("Kalman", model)
         if self._stepping.solver is None:
-            return exact, report
-        problem = Problem(lambda t, moments, _: kalman_bucy(t, moments, (model, interval)))
-        moments = belief.mean, belief.cov
-        solution = integrate(self._stepping, lambda *_: problem, model, interval, moments)
-        mean, cov = solution.result
-        invalid = jnp.stack([fault.present for fault in covariance.faults("cov", cov)]).any()
-        overshot = failure(
-            invalid,
-            "the solver's step left the covariance indefinite. Use a smaller `dt`, or the "
-            "default `solver=None`, which is stable at any step.",
-        )
-        belief = dataclasses.replace(belief, mean=mean, factored=Factored.of_matrix(cov).compress())
-        if not interval.plan.continuous:
-            belief, _ = exact_step(model, belief, _instant(interval))
-        singular = Feedback.at(model, interval, interval.start).fault
-        return belief, report._replace(
-            faults=[singular, *solution.faults(), overshot, *report.faults]
-        )
+            return ThreePasses(MomentsStart(), SEQUENTIAL)
+        forecast = RiccatiForecast(self._stepping)
+        return Stepwise(MomentsStart(), forecast, KalmanUpdate(), score=by_exact_law)
 
-
-def _instant(interval: Interval) -> Interval:
-    """The sample at the interval's end, with no time passing before it."""
-    assert interval.transition is not None
-    unit = identity(len(interval.transition.flow), interval.span)
-    stay = Transition(unit, None, Factored(0 * unit, 0 * unit), 0 * unit, None, 0 * unit[0])
-    return dataclasses.replace(interval, transition=stay, repeats=None)
+    def faults(self) -> Iterator[Fault]:
+        yield from ()

@@ -1,26 +1,49 @@
 """The optimal-transport feedback particle filter."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, final
 
-from jaxtyping import Array
+import equinox as eqx
+from jaxtyping import Array, Float
 
-from .._linalg.frames import Frame
+from .._arrays import as_count, as_flag, as_number
+from .._beliefs.starts import WhitenedStart
+from .._checks import Fault
+from .._forecasts.feedback import Feedback
+from .._forecasts.flow import Flow
+from .._forecasts.particle_sde import ParticleSDE
+from .._forecasts.particles import ParticleForecast, motion_for
+from .._forecasts.solvers import Stepping
+from .._forecasts.transport_noise import TransportNoise
+from .._methods.around import Around
+from .._methods.base import AbstractMethod
+from .._methods.sequential import SEQUENTIAL
+from .._methods.stepwise import Stepwise
+from .._methods.three_passes import ThreePasses
+from .._methods.turns import LeastMovement
 from .._models.base import AbstractModel, dimension
-from .._models.intervals import Interval
-from .._models.nonlinear import NonlinearModel
-from .base import Key, Report
-from .beliefs import Ensemble, Moments
-from .deterministic import AbstractDeterministicFilter
-from .ensemble import Route
-from .exact import least_movement
-from .feedback import Feedback
-from .gains import AbstractGain, ConstantGain, DiffusionMapGain
-from .noise import TransportNoise
-from .solvers import Stepping
-from .steered import CONSTANT_GAIN
+from .._models.intervals import Plan
+from .._models.linear import LinearModel
+from .._updates.base import AbstractUpdate
+from .._updates.gains import AbstractGain, ConstantGain, DiffusionMapGain
+from .._updates.localization import Localization
+from .._updates.square_root import OptimalMap, SquareRoot
+from .base import AbstractFilter
+from .choices import (
+    CONSTANT_GAIN,
+    as_gain,
+    by_gain,
+    by_sde,
+    has_paper_form,
+    is_matched,
+    locally,
+    particle_start,
+    steering_faults,
+)
 
 
-class OTFPF(AbstractDeterministicFilter):
+@final
+class OTFPF(AbstractFilter):
     """The optimal-transport feedback particle filter of Taghvaei and Mehta.
 
     It adds process noise and takes in observations with the least movement of the particles, and
@@ -41,6 +64,14 @@ class OTFPF(AbstractDeterministicFilter):
             noise follows the estimated score.
     """
 
+    n: int = eqx.field(static=True)
+    inflation: Float[Array, ""]
+    rotate: bool = eqx.field(static=True)
+    localization: Localization | None
+    gain: AbstractGain
+    _matched: bool = eqx.field(static=True)
+    _stepping: Stepping = eqx.field(static=True)
+
     def __init__(
         self,
         n: int,
@@ -54,34 +85,40 @@ class OTFPF(AbstractDeterministicFilter):
         localization: Any = None,
         gain: AbstractGain = CONSTANT_GAIN,
     ):
-        stepping = Stepping(solver, dt, stepsize_controller)
-        super().__init__(n, init, stepping, inflation, rotate, localization, gain)
+        self.n, self._matched = as_count("n", n, 2), is_matched(init)
+        self._stepping = Stepping(solver, dt, stepsize_controller)
+        self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
+        self.gain = as_gain(gain, localization)
+        self.localization = None if localization is None else Localization(localization)
 
-    def _turn(
-        self, model: Any, interval: Interval, before: Moments, after: Moments, settled: Array | None
-    ) -> Array:
-        return least_movement(model, interval, before, after, settled)
+    def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
+        n, stepping, around = self.n, self._stepping, Around(self.inflation, self.rotate)
+        paper = has_paper_form(n, model, self.localization, self.gain)
+        if paper and stepping.solver is None:
+            return ThreePasses(WhitenedStart(n, self._matched), SEQUENTIAL, LeastMovement(), around)
 
-    def _velocity(self, feedback: Feedback, ensemble: Ensemble, sensor_noise: Any) -> Array:
-        return feedback.deterministic_velocity(ensemble, feedback.optimal_matrix(ensemble.cov))
-
-    def _route(self, model: AbstractModel) -> Route:
-        # The score changes along the way, so its noise cannot be added all at once.
-        return Route.FLOW if isinstance(self.gain, DiffusionMapGain) else super()._route(model)
-
-    def _smooths_shape(self, model: AbstractModel) -> bool:
         scored = isinstance(self.gain, DiffusionMapGain)
-        return isinstance(model, NonlinearModel) and self.n > dimension(model) and not scored
+        distorted = not isinstance(model, LinearModel) and n > dimension(model) and not scored
+        start = particle_start(n, self._matched, model, referenced=distorted)
+        update = self._update(model, plan)
+        if paper:
+            return by_sde(
+                start, ParticleSDE(stepping, Feedback.optimal_velocity), update, around, plan
+            )
+        motion = motion_for(model, stepping, n, TransportNoise())
+        if isinstance(self.gain, DiffusionMapGain):
+            # The score changes along the way, so its noise cannot be added all at once.
+            motion = Flow(TransportNoise(self.gain), stepping)
+        forecast = ParticleForecast(n, motion, by_channel=self.localization is not None)
+        return Stepwise(start, forecast, update, around)
 
-    def _noise(self) -> TransportNoise:
-        return TransportNoise(self.gain if isinstance(self.gain, DiffusionMapGain) else None)
+    def faults(self) -> Iterator[Fault]:
+        yield from steering_faults(self.inflation, self.localization, self.gain)
 
-    def _update(
-        self, model: AbstractModel, forecast: Ensemble, outputs: Array, interval: Interval, key: Key
-    ) -> tuple[Ensemble, Report]:
-        posterior, report = super()._update(model, forecast, outputs, interval, key)
-        # A local update is the least movement within each neighbourhood already.
-        if self.rotate or self.localization is not None or not isinstance(self.gain, ConstantGain):
-            return posterior, report
-        nearest = Frame.of_points(forecast.particles).moved_to(posterior.mean, posterior.root())
-        return Ensemble(nearest.points), report
+    def _update(self, model: AbstractModel, plan: Plan) -> AbstractUpdate:
+        if self.localization is not None:
+            # It is the least movement within each neighbourhood already.
+            return locally(self.localization, model, plan)
+        if not isinstance(self.gain, ConstantGain):
+            return by_gain(self.n, model, self.gain)
+        return SquareRoot(symmetric=False) if self.rotate else OptimalMap()

@@ -15,6 +15,7 @@ from .._checks import is_traced
 from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
 from .._filters.kalman import Kalman
+from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel
 from .._running.doubts import FilterWarning
 from .._running.setup import check_types
@@ -140,13 +141,14 @@ def fit(
             "`truncate` biases the gradient, which defeats the default line search. "
             "Give an `optimizer`, such as `optax.adam(0.01)`."
         )
-    objective = make_objective(build, params, data, filter, optimizer, key, penalty, truncate)
-    size = len(objective.space.start())
-    if not size:
-        raise ValueError("`params` must hold a number to fit, but has none that is not fixed.")
-    second_order = size <= _MOST_FOR_STDERR and truncate is None if stderr is None else stderr
-    outcome = search(objective, optimizer, as_count("max_steps", max_steps, 0), second_order)
-    return _report(objective, outcome)
+    with usual_promotion():
+        objective = make_objective(build, params, data, filter, optimizer, key, penalty, truncate)
+        size = len(objective.space.start())
+        if not size:
+            raise ValueError("`params` must hold a number to fit, but has none that is not fixed.")
+        second_order = size <= _MOST_FOR_STDERR and truncate is None if stderr is None else stderr
+        outcome = search(objective, optimizer, as_count("max_steps", max_steps, 0), second_order)
+        return _report(objective, outcome)
 
 
 def make_objective(

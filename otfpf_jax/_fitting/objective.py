@@ -18,7 +18,7 @@ from .._data.timeline import known_evenness
 from .._filters.base import AbstractFilter
 from .._models.base import AbstractModel
 from .._running.doubts import Doubts
-from .._running.filtering import forward_pass
+from .._running.forward import forward_pass
 from .._running.setup import check_types, first_state, prepare
 from .parameters import Space
 
@@ -134,10 +134,10 @@ class Objective(eqx.Module):
         scores = []
         for index, batch in enumerate(self.batches):
 
-            def one(data: AbstractRecord, key: Any, even: bool | None = batch.even) -> tuple:
+            def one(data: AbstractRecord, key: Any, even: bool | None = batch.even) -> _Score:
                 job, facts = prepare(self.filter, model, data)
                 facts = facts._replace(plan=facts.plan._replace(even=even))
-                state = first_state(job, facts.plan, key, None, None)
+                state = first_state(job, facts, key, None, None)
                 done = forward_pass(job, state, facts, lambda _: None, truncate=self.truncate)
                 return _Score(done.log_likelihood, done.verdict, done.doubts)
 

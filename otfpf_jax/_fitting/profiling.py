@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._arrays import as_float
 from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
+from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel
 from .fitting import KALMAN, make_objective
 from .parameters import Fixed, is_marked, name_of
@@ -42,6 +43,7 @@ def profile_likelihood(
     if values.ndim != 1:
         raise ValueError(f"`values` must have shape (k,), but has shape {values.shape}.")
 
+    @usual_promotion()
     def best(value: Array) -> Array:
         def hold(path: tuple, leaf: Any) -> Any:
             return Fixed(value) if name_of(path) == name else leaf

@@ -48,21 +48,19 @@ class Split(NamedTuple):
 
     def log_density(self, innovations: Float[Array, " m"]) -> Float[Array, ""]:
         """The log density of the active channels."""
+        return self.log_peak() - 0.5 * (innovations**2).sum()
+
+    def log_peak(self) -> Float[Array, ""]:
+        """That log density at the expected observation."""
         precisions = jnp.where(self.active, diagonal(self.whitener), 1)
-        terms = jnp.log(precisions) - 0.5 * (innovations**2 + math.log(2 * math.pi))
-        return jnp.where(self.active, terms, 0).sum()
+        return jnp.where(self.active, jnp.log(precisions) - 0.5 * math.log(2 * math.pi), 0).sum()
 
     def contradicts(self, y: Array, expected: Array, observed: Array) -> Bool[Array, ""]:
         """Whether an observed channel misses the value that it was certain to have."""
         whitener, y, expected = lax.stop_gradient((self.whitener, y, expected))
-        determined = observed & ~self.active
-
-        def misses() -> Array:
-            miss = jnp.abs(matmul(whitener, y - expected))
-            size = matmul(jnp.abs(whitener), jnp.abs(y) + jnp.abs(expected))
-            return (determined & (miss > epsilon(y) ** 0.5 * size)).any()
-
-        return lax.cond(unvmap_any(determined.any()), misses, lambda: jnp.asarray(False))
+        miss = jnp.abs(matmul(whitener, y - expected))
+        size = matmul(jnp.abs(whitener), jnp.abs(y) + jnp.abs(expected))
+        return (observed & ~self.active & (miss > epsilon(y) ** 0.5 * size)).any()
 
 
 def split(
@@ -105,8 +103,17 @@ def rounding_floor(rows: Float[Array, "n k"]) -> Float[Array, " n"]:
 def differentiable(values: Split, joint: Float[Array, "m+d m+d"]) -> Split:
     """Gives a `Split` its derivative with respect to the joint covariance it came from."""
     sources = joint, values.active.astype(joint.dtype)
-    whitener, gain, cov = attach(_split_change, (values.whitener, values.gain, values.cov), sources)
-    return values._replace(whitener=whitener, gain=gain, cov=cov)
+    return with_numbers(values, attach(_split_change, numbers_of(values), sources))
+
+
+def numbers_of(update: Split) -> tuple[Array, Array, Array]:
+    """The parts of an update that have derivatives."""
+    return update.whitener, update.gain, update.cov
+
+
+def with_numbers(update: Split, numbers: Sequence[Array]) -> Split:
+    """The update with those parts replaced."""
+    return update._replace(whitener=numbers[0], gain=numbers[1], cov=numbers[2])
 
 
 def _split_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:

@@ -67,6 +67,10 @@ class Factored(eqx.Module):
         """The covariance times a non-negative number."""
         return Factored(weight * self.matrix, jnp.sqrt(lax.stop_gradient(weight)) * self.factor)
 
+    def inflated(self, factor: Float[Array, ""]) -> "Factored":
+        """The covariance of x times a positive number."""
+        return Factored(factor**2 * self.matrix, lax.stop_gradient(factor) * self.factor)
+
     def pad(self, before: int, after: int) -> "Factored":
         """The covariance of x with constants put before and after it."""
         widths = (before, after)

@@ -34,16 +34,16 @@ def while_loop(
     carry = [jnp.asarray(x, jnp.result_type(x)) for x in leaves]
 
     def flat_body(carry: list) -> list:
-        after = structure.flatten_up_to(body(structure.unflatten(carry)))
+        after = jax.tree.leaves(body(jax.tree.unflatten(structure, carry)))
         return [jnp.asarray(x, before.dtype) for x, before in zip(after, carry, strict=True)]
 
-    test, tested = opened(lambda carry: unfinished(structure.unflatten(carry)), carry)
+    test, tested = opened(lambda carry: unfinished(jax.tree.unflatten(structure, carry)), carry)
     step, captured = opened(flat_body, carry)
     loop = _Loop(test, step, len(tested), len(captured), _float_places(carry))
     operands = [*tested, *captured, *carry]
     rounds, end = loop.run(lax.stop_gradient(operands))
     floats = attach(loop.change, loop.floats_of(end), [rounds, *operands], sparse=True)
-    return structure.unflatten(replaced(end, loop.floats, floats))
+    return jax.tree.unflatten(structure, replaced(end, loop.floats, floats))
 
 
 class _Stack(NamedTuple):

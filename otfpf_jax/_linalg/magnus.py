@@ -38,7 +38,7 @@ _NUDGE = 1e-3
 
 
 class _Progress(NamedTuple):
-    count: Int[Array, ""]
+    attempts: Int[Array, ""]
     done: Float[Array, ""]
     step: Float[Array, ""]
     total: Pair
@@ -88,7 +88,7 @@ def _solve(system: Callable, sensitivity: Callable | None, start: Array, span: A
         return jax.vmap(jax.vmap(function))(times)
 
     if sensitivity is not None:
-        grid = np.linspace(0, 1, 12, dtype=span.dtype)[None]
+        grid = jnp.linspace(0, 1, 12, dtype=span.dtype)[None]
         nudges = jax.tree.map(partial(_nudge, span), at(system, grid), at(sensitivity, grid))
 
     def advance(now: _Progress) -> _Progress:
@@ -113,14 +113,14 @@ def _solve(system: Callable, sensitivity: Callable | None, start: Array, span: A
         keep = (error <= 1) | (now.step <= least)
         factor = jnp.clip(0.8 * jnp.nan_to_num(error, nan=jnp.inf) ** -0.2, 0.1, 5)
         return _Progress(
-            now.count + 1,
+            now.attempts + 1,
             jnp.where(keep, end, now.done),
             jnp.maximum((end - now.done) * factor, least),
             select(keep, grown, now.total),
         )
 
     def unfinished(now: _Progress) -> Array:
-        return (now.done < 1) & (now.count < _MAX_STEPS) & jnp.isfinite(now.total[0]).all()
+        return (now.done < 1) & (now.attempts < _MAX_STEPS) & jnp.isfinite(now.total[0]).all()
 
     unit = identity(jax.eval_shape(system, start)[0].shape[0], span)
     first = _Progress(jnp.asarray(0), jnp.zeros_like(span), jnp.ones_like(span), (unit, 0 * unit))

@@ -40,7 +40,7 @@ class _Window(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     position: Scalar
     carry: PyTree
 
@@ -70,9 +70,9 @@ def piecewise(
         # What was found stays at its own time when the span moves.
         time = start + found * span
         found += (lax.stop_gradient(time) - time) / length
-        end = jnp.where((found < end - 2 * search.margin) & (now.count < _MOST_PIECES), found, end)
+        end = jnp.where((found < end - 2 * search.margin) & (now.number < _MOST_PIECES), found, end)
         piece = start + now.position * span, (end - now.position) * span
-        return _Progress(now.count + 1, end, advance(now.carry, *piece, now.count))
+        return _Progress(now.number + 1, end, advance(now.carry, *piece, now.number))
 
     first = _Progress(jnp.zeros((), jnp.int32), jnp.where(span > 0, 0, 1).astype(span.dtype), carry)
     return while_loop(lambda now: now.position < 1, next_piece, first).carry

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -13,21 +14,36 @@ from .rules import attach
 _MAX_SWEEPS = 12
 
 
-def polar(m: Float[Array, "d d"], symmetric: Bool[Array, ""] | None = None) -> Float[Array, "d d"]:
-    """The orthogonal U of M = U P, with P positive semi-definite.
+def polar(m: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The orthogonal U of M = U P, with P positive semi-definite."""
+    return _differentiable(_values(lax.stop_gradient(m)), m)
 
-    Where the caller knows that M is `symmetric` and semi-definite, no work is done.
-    """
-    values = lax.stop_gradient(m)
-    if len(m) == 1:
-        return jnp.where(values < 0, -1, 1).astype(m.dtype)
-    solve = _by_jacobi if len(m) <= UNROLLED else _by_svd
-    u = (
-        solve(values)
-        if symmetric is None
-        else lax.cond(symmetric, lambda v: identity(len(v), v), solve, values)
+
+def polar_of_each(
+    stack: Float[Array, "T d d"], symmetric: Bool[Array, " T"]
+) -> Float[Array, "T d d"]:
+    """`polar` for many. A CPU does no work on those known to be `symmetric` and semi-definite."""
+
+    def in_turn(stack: Array, symmetric: Array) -> Array:
+        def one(both: tuple[Array, Array]) -> Array:
+            return lax.cond(both[1], lambda m: identity(len(m), m), _values, both[0])
+
+        return lax.map(one, (stack, symmetric))
+
+    values = lax.platform_dependent(
+        lax.stop_gradient(stack), symmetric, cpu=in_turn, default=lambda x, _: jax.vmap(_values)(x)
     )
-    return attach(_polar_change, [u], [m])[0]
+    return jax.vmap(_differentiable)(values, stack)
+
+
+def _values(m: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    if len(m) == 1:
+        return jnp.where(m < 0, -1, 1).astype(m.dtype)
+    return _by_jacobi(m) if len(m) <= UNROLLED else _by_svd(m)
+
+
+def _differentiable(u: Float[Array, "d d"], m: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    return u if len(m) == 1 else attach(_polar_change, [u], [m])[0]
 
 
 def renormalise(u: Float[Array, "n d"]) -> Float[Array, "n d"]:

@@ -5,18 +5,19 @@ and second derivatives then come out wrong in silence. A primitive keeps its rul
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 from equinox.internal import create_vprim
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .promotion import usual_promotion
-from .tracing import jvp_of_some
+from .tracing import jvp_of_some, opened
 
+Tree = TypeVar("Tree")
 # From (the values, the sources, the sources' tangents) to the values' tangents.
 Rule = Callable[[Sequence[Array], Sequence[Array], Sequence[Any]], Sequence[Array]]
 # From (the values, what else is known, some tangents or cotangents) to the other side's.
@@ -35,6 +36,21 @@ def attach(
     return _attach.bind(*stopped, *sources, rule=rule, count=len(values), sparse=sparse)
 
 
+def differentiated_as(function: Callable[[Tree], Tree], values: Tree) -> Tree:
+    """The values, with the derivative of `function(values)` in the arrays that it closes over.
+
+    It must give the values back, so it need not be run unless it is differentiated.
+    """
+    leaves, structure = jax.tree.flatten(values)
+    pure, captured = opened(function, values)
+
+    def rule(leaves: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
+        tree = jax.tree.unflatten(structure, leaves)
+        return jax.tree.leaves(jvp_of_some(lambda x: pure(x, tree), sources, changes)[1])
+
+    return jax.tree.unflatten(structure, attach(rule, leaves, captured, sparse=True))
+
+
 def linear_map(
     forward: Half, backward: Half, values: Sequence[Array], known: Sequence, tangents: Sequence
 ) -> list[Array]:
@@ -46,19 +62,19 @@ def linear_map(
     return _linear.bind(*values, *known, *tangents, forward=forward, backward=backward, sizes=sizes)
 
 
-def without_derivative_if(condition: Bool[Array, ""], x: Array) -> Array:
-    """`x`, with NaN as the derivative of all that is computed from it if `condition` holds."""
-    return attach(_undefined_change, [x], [x, condition])[0]
+def undefined_in(x: Array, condition: Bool[Array, ""]) -> Float[Array, ""]:
+    """Zero. If `condition` holds, its derivative in `x` is NaN, as is that of a sum with it."""
+    return attach(_undefined_change, [jnp.zeros((), x.dtype)], [x, condition], sparse=True)[0]
 
 
 def _undefined_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
-    def forward(_: Sequence, known: Sequence, tangents: Sequence) -> list[Array]:
-        return [jnp.where(known[0] & (tangents[0] != 0), jnp.nan, tangents[0])]
+    def forward(zero: Sequence, known: Sequence, tangents: Sequence) -> list[Array]:
+        return [jnp.where(known[1] & (tangents[0] != 0).any(), jnp.nan, jnp.zeros_like(zero[0]))]
 
     def backward(_: Sequence, known: Sequence, cotangents: Sequence) -> list[Array]:
-        return [jnp.where(known[0], jnp.nan, cotangents[0])]
+        return [jnp.where(known[1], jnp.nan, jnp.zeros_like(known[0]))]
 
-    return linear_map(forward, backward, values, sources[1:], changes[:1])
+    return linear_map(forward, backward, *jax.lax.stop_gradient((values, sources)), changes[:1])
 
 
 def _given(tangents: Sequence) -> list:

@@ -29,9 +29,11 @@ class Plan(NamedTuple):
     """What is known of a run before it is compiled."""
 
     continuous: bool  # The data are increments.
+    channels: int
     even: bool | None  # The times are evenly spaced; `None` if that shows only at run time.
     noiseless: bool  # Q is zero.
     linked: bool = False  # Each step reports its link to the state before it, for smoothing.
+    parallel: bool = False  # No loop may be as long as the record.
 
 
 @jax.tree_util.register_dataclass
@@ -39,8 +41,7 @@ class Plan(NamedTuple):
 class Interval:
     """One of `Steps`, with the model's part in it.
 
-    `noise` is that of `y`. `transition` is there if the filter asked for it. `repeats` says that
-    the matrices and the pattern of missing channels are those of the interval before.
+    `noise` is that of `y`. `transition` is there if the filter asked for it.
     """
 
     start: Time
@@ -52,13 +53,24 @@ class Interval:
     inputs: Input
     noise: SensorNoise
     transition: Transition | None
-    repeats: Bool[Array, ""] | None
     plan: Plan = dataclasses.field(metadata={"static": True})
+
+    @property
+    def integrals(self) -> int:
+        """How many integrals of the output are observed: one for each channel, or none."""
+        return len(self.y) * self.plan.continuous
+
+
+def sampled_outputs(
+    model: AbstractModel, particles: Float[Array, "n d"], interval: Interval
+) -> Float[Array, "n m"]:
+    """What each particle expects of a sample at the interval's end."""
+    return jax.vmap(lambda x: model.output(interval.end, x, interval.inputs))(particles)
 
 
 def time_signal(model: AbstractModel, interval: Interval, states: Array, t: Time) -> Array:
     """All that acts between two rows, at time t, at one fixed state like those given."""
-    x = jnp.atleast_2d(states)[0]
+    x = jnp.atleast_2d(states)[0, : dimension(model)]
     # At a component of exactly zero, a term in proportion to it would not show.
     x = lax.stop_gradient(jnp.where(x == 0, 1e-3, x))
     parts = [model.velocity(t, x, interval.held), model.diffusion(t, x, interval.held)]
@@ -68,7 +80,10 @@ def time_signal(model: AbstractModel, interval: Interval, states: Array, t: Time
 
 
 class Row(NamedTuple):
-    """A step, and its place in a table of transitions."""
+    """A step, and its place in a table of transitions.
+
+    `repeats` says that the matrices and the missing channels are those of the row before.
+    """
 
     step: Steps
     slot: Int[Array, " T"] | None
@@ -82,7 +97,7 @@ class Schedule:
     """
 
     def __init__(self, model: Any, steps: Steps, clock: Clock, plan: Plan, transitions: bool):
-        self._model, self._plan, self._transitions = model, plan, transitions
+        self._model, self.plan, self._transitions = model, plan, transitions
         self._channels = steps.y.shape[1]
         self._noise = None if callable(model.R) else SensorNoise.of(model.R, self._channels)
         self._shared: Transition | None = None
@@ -93,20 +108,20 @@ class Schedule:
     @property
     def row_size(self) -> int:
         """Roughly how many numbers a block's table holds for each row."""
-        if not self._transitions or (self._shared is not None and self._plan.even):
+        if not self._transitions or (self._shared is not None and self.plan.even):
             return 0
         # Coefficients that vary are probed at many times in each row.
-        copies = 3 if is_steady(self._model, self._plan.continuous) else 24
-        return copies * (dimension(self._model) + self._channels * self._plan.continuous) ** 2
+        copies = 3 if is_steady(self._model, self.plan.continuous) else 24
+        return copies * (dimension(self._model) + self._channels * self.plan.continuous) ** 2
 
     def table(self, block: Row) -> tuple[Transition | None, Row]:
         """The transitions of a block of rows, and the rows with their slots in it."""
         shared, count = self._shared, len(block.step.span)
-        if not self._transitions or (shared is not None and self._plan.even):
+        if not self._transitions or (shared is not None and self.plan.even):
             return shared, block
 
         def separately(model: LinearModel, step: Steps) -> Transition:
-            return discretise(model, self._plan.continuous, step.start, step.span)
+            return discretise(model, self.plan.continuous, step.start, step.span)
 
         if shared is None or block.slot is None or count < 3:
             return separately(self._model, block.step), block._replace(slot=jnp.arange(count))
@@ -125,16 +140,14 @@ class Schedule:
             lambda x: lax.dynamic_index_in_dim(x, row.slot, 0, False, allow_negative_indices=False),
             table,
         )
-        return Interval(
-            *row.step, self._sensor(row.step, transition), transition, row.repeats, self._plan
-        )
+        return Interval(*row.step, self._sensor(row.step, transition), transition, self.plan)
 
     def _share(self, steps: Steps, clock: Clock) -> None:
         even, spacing = even_spacing(clock)
         spacing = spacing.astype(steps.span.dtype)
-        self._even = self._plan.even or unvmap_all(unless_differentiated(even, clock.value))
+        self._even = self.plan.even or unvmap_all(unless_differentiated(even, clock.value))
         spans = jnp.stack([0 * spacing, steps.span[0], spacing])
-        self._shared = discretise(self._model, self._plan.continuous, 0 * spans, spans)
+        self._shared = discretise(self._model, self.plan.continuous, 0 * spans, spans)
         slot = jnp.minimum(jnp.arange(len(steps.span)) + 1, 2)
         span = jnp.where(self._even & (slot == 2), spacing, steps.span)
         same = (span[1:] == span[:-1]) & (steps.observed[1:] == steps.observed[:-1]).all(1)
@@ -145,8 +158,8 @@ class Schedule:
     def _sensor(self, step: Steps, transition: Transition | None) -> SensorNoise:
         model: AbstractModel = self._model
         if self._noise is not None:
-            return self._noise.scale(step.span) if self._plan.continuous else self._noise
-        if not self._plan.continuous:
+            return self._noise.scale(step.span) if self.plan.continuous else self._noise
+        if not self.plan.continuous:
             cov = model.sensor_noise(step.end)
         elif transition is not None and transition.sensor is not None:
             cov = transition.sensor

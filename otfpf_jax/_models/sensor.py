@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._checks import Fault, failure
 from .._linalg.factored import Factored
-from .._linalg.kernels import diagonal, left_inverse, null_pivots, safe_sqrt
+from .._linalg.kernels import SMALL, diagonal, left_inverse, null_pivots, safe_sqrt
 from . import covariance
 
 
@@ -33,6 +33,10 @@ class SensorNoise(eqx.Module):
     def cov(self) -> Factored:
         """The matrix, with a factor."""
         return self.full or covariance.factored(self.variances, len(self.variances))
+
+    def outnumbers(self, n: int) -> bool:
+        """Whether the channels are independent, and so many that n particles are the fewer."""
+        return self.full is None and len(self.variances) > max(n, SMALL)
 
     def scale(self, weight: Float[Array, ""]) -> "SensorNoise":
         """The noise with its covariance multiplied."""

@@ -1,4 +1,4 @@
-"""The time loop."""
+"""Cutting a record into blocks, and going through them."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,9 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._checks import Verdict
-from .._models.intervals import Interval, Row, Schedule
+from .._forecasts.base import Keys
+from .._methods.block import Block, Marks, fold, unfold
+from .._models.intervals import Row, Schedule
 
 # Reverse mode keeps one block's intermediate values, and recomputes the other blocks.
 _BLOCK_STEPS, _BLOCK_NUMBERS, _MOST_NUMBERS = 4096, 2**19, 2**23
@@ -37,46 +39,36 @@ class Blocks(NamedTuple):
 
 
 def sweep(
-    step: Callable[[Any, Interval, Any], tuple[Any, PyTree]],
-    snapshot: Callable[[Any], PyTree],
+    advance: Callable[[Any, Block], tuple[Any, PyTree, PyTree]],
     start: PyTree,
     schedule: Schedule,
-    extras: PyTree,
-    expand: Callable[[PyTree], PyTree],
+    marks: Marks,
+    keys_at: Callable[[Array], Keys],
     footprint: int,
     every: int = 1,
 ) -> tuple[Any, PyTree, PyTree]:
-    """Steps through a schedule, giving each step its interval and its row of `extras`.
+    """Takes a carry through a schedule a block at a time, which bounds the memory that it needs.
 
-    `expand` is applied to those rows a block at a time, which bounds the memory that it takes.
-    Returns the last carry, every step's output, and the snapshots after steps 0, k, 2k, …
+    `advance(carry, block)` gives the next carry, each row's output and each kept row's snapshot.
+    Returns the last carry, every row's output, and the snapshots after rows 0, k, 2k, …
     """
     length = len(schedule.rows.step.span)
     sizes = Blocks.of(length, every, footprint + schedule.row_size)
     lead = sizes.steps - 1
 
-    def run_block(carry: Any, block: tuple[Row, PyTree]) -> tuple[Any, tuple]:
-        table, rows = schedule.table(block[0])
+    def run_block(carry: Any, own: tuple[Row, Marks]) -> tuple[Any, tuple]:
+        block = Block(schedule, *schedule.table(own[0]), own[1], keys_at, sizes.steps)
+        carry, outputs, shots = advance(carry, block)
+        return carry, (outputs, shots)
 
-        def one(carry: Any, x: tuple[Row, PyTree]) -> tuple[Any, PyTree]:
-            return step(carry, schedule.interval(table, x[0]), x[1])
-
-        def group(carry: Any, xs: tuple) -> tuple[Any, tuple]:
-            carry, outputs = lax.scan(one, carry, xs) if lead else one(carry, xs)
-            return carry, (outputs, snapshot(carry))
-
-        xs = rows, jax.vmap(expand)(block[1])
-        carry, (outputs, shots) = lax.scan(group, carry, _fold(xs, sizes.groups) if lead else xs)
-        return carry, (_unfold(outputs) if lead else outputs, shots)
-
-    xs = _pad(schedule.rows, extras, lead, math.prod(sizes) - length - lead)
+    xs = _pad(schedule.rows, marks, lead, math.prod(sizes) - length - lead)
     if sizes.blocks == 1:
         carry, (outputs, shots) = run_block(start, xs)
     else:
         carry, stacked = lax.scan(
-            jax.checkpoint(run_block, prevent_cse=False), start, _fold(xs, sizes.blocks)
+            jax.checkpoint(run_block, prevent_cse=False), start, fold(xs, sizes.blocks)
         )
-        outputs, shots = _unfold(stacked)
+        outputs, shots = unfold(stacked)
     stride = min(every, length) // sizes.steps
     kept = slice(0, (length - 1) // every * stride + 1, stride)
     return (
@@ -94,10 +86,10 @@ def first_verdict(verdicts: Verdict, times: Array) -> Verdict:
     )
 
 
-def _pad(rows: Row, extras: PyTree, before: int, after: int) -> tuple[Row, PyTree]:
+def _pad(rows: Row, marks: Marks, before: int, after: int) -> tuple[Row, Marks]:
     """Adds idle steps. Their times and inputs are real ones, since the model may read them."""
     if not before + after:
-        return rows, extras
+        return rows, marks
 
     def pad(tree: PyTree, mode: str) -> PyTree:
         return jax.tree.map(
@@ -108,15 +100,4 @@ def _pad(rows: Row, extras: PyTree, before: int, after: int) -> tuple[Row, PyTre
     read = {
         name: pad(getattr(rows.step, name), "edge") for name in ("start", "end", "held", "inputs")
     }
-    return idle._replace(step=idle.step._replace(**read)), pad(extras, "edge")
-
-
-def _fold(tree: PyTree, count: int) -> PyTree:
-    return jax.tree.map(lambda x: x.reshape(count, len(x) // count, *x.shape[1:]), tree)
-
-
-def _unfold(tree: PyTree) -> PyTree:
-    def merge(x: Array) -> Array:
-        return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
-
-    return jax.tree.map(merge, tree)
+    return idle._replace(step=idle.step._replace(**read)), pad(marks, "edge")

@@ -7,7 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import as_count
+from .._arrays import as_count, as_flag
+from .._beliefs.base import Layout
 from .._checks import is_traced
 from .._data.clock import Clock
 from .doubts import Doubts
@@ -32,8 +33,7 @@ class Save(eqx.Module):
     def __check_init__(self) -> None:
         as_count("every", self.every, 1)
         for name in ("particles", "cov"):
-            if getattr(self, name) not in (True, False):
-                raise TypeError(f"`{name}` must be True or False, but is {getattr(self, name)!r}.")
+            as_flag(name, getattr(self, name))
 
 
 class Snapshot(NamedTuple):
@@ -55,11 +55,10 @@ class Snapshot(NamedTuple):
         return Snapshot(belief.mean, belief.var, cov, particles, weights, ess)
 
 
-def check_save(save: Any, job: Job) -> None:
+def check_save(save: Any, job: Job, layout: Layout) -> None:
     """Refuses a `Save` that the filter cannot serve, or that cannot fit in memory."""
     if not isinstance(save, Save):
         raise TypeError(f"`save` must be a Save, such as `Save(particles=True)`, but is {save!r}.")
-    layout = job.filter.layout(job.model)
     if save.particles and layout.n is None:
         raise ValueError(
             '`Save(particles=True)` needs a particle filter. `OTFPF(n, init="matched")` has the '

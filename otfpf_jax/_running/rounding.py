@@ -3,7 +3,7 @@
 The aim is a mean right to 0.05 standard deviations, and a variance to 0.5%.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -12,7 +12,9 @@ from jaxtyping import Array, Bool, Float
 from .._data.clock import Clock
 from .._data.timeline import Steps
 from .._linalg.kernels import diagonal, epsilon
+from .._linalg.scans import prefix_scan
 from .._linalg.tracing import reads
+from .._methods.block import Block
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
 from .doubts import Finding
@@ -21,48 +23,76 @@ _MEAN_ERROR, _VARIANCE_ERROR, _SPACING_ERROR = 0.05, 0.005, 0.05
 
 
 class Losses(NamedTuple):
-    """Whether rounding has spoilt a mean or a variance, for one step or for each."""
+    """Whether rounding has spoilt a mean or a variance, at each step."""
 
-    mean: Bool[Array, "*T"]
-    variance: Bool[Array, "*T"]
+    mean: Bool[Array, " T"]
+    variance: Bool[Array, " T"]
 
 
-def watch(
-    model: AbstractModel, interval: Interval, before: Any, after: Any, memory: Float[Array, " d"]
+class Estimate(NamedTuple):
+    """Means and variances, for one step or for each."""
+
+    mean: Float[Array, "*T d"]
+    var: Float[Array, "*T d"]
+
+
+def watch_rounding(
+    model: AbstractModel,
+    block: Block,
+    before: Estimate,
+    after: Estimate,
+    memory: Float[Array, " d"],
+    compensated: bool,
 ) -> tuple[Float[Array, " d"], Losses]:
-    """Judges one step between two beliefs.
+    """Judges a block's steps.
 
     `memory` counts, for each component, the steps whose rounding errors the filter still holds.
     """
-    model, interval, before, after = lax.stop_gradient((model, interval, before, after))
-    eps, observed, var = epsilon(memory), interval.observed.any(), after.var
-    noise = model.diffusion(interval.end, after.mean, interval.held)
-    noise = interval.span * (diagonal(noise) if noise.ndim == 2 else noise)
+    model, steps, before, after = lax.stop_gradient((model, block.rows.step, before, after))
+    eps, observed, var = epsilon(memory), steps.observed.any(1, keepdims=True), after.var
+
+    def noises(interval: Interval, mean: Array) -> tuple[Array, Array, Array]:
+        cov = model.diffusion(interval.end, mean, interval.held)
+        process = interval.span * (diagonal(cov) if cov.ndim == 2 else cov) * jnp.ones_like(mean)
+        return process, interval.noise.variances, interval.noise.exact
+
+    noise, sensor, exact = lax.stop_gradient(block.map(noises, after.mean))
     # Errors fade as the variance is renewed: by noise, by decay, or by data that move the mean.
     renewed = noise + jnp.abs(var - before.var) + observed * (after.mean - before.mean) ** 2
-    kept = jnp.where(renewed < var, 1 - renewed / var, 0)
-    memory = jnp.where(observed | (interval.span > 0), kept * memory + 1, memory)
+    idle, kept = steps.idle[:, None], jnp.where(renewed < var, 1 - renewed / var, 0)
+    share, added = prefix_scan(
+        lambda a, b: (a[0] * b[0], a[1] * b[0] + b[1]),
+        (jnp.where(idle, 1, kept), jnp.where(idle, 0, jnp.ones_like(kept))),
+    )
+    memories = share * memory + added
 
     # A mean without a residue gathers an error at each step. An update cancels what it shrinks.
-    size = jnp.abs(after.mean) * (1 if after.compensates else jnp.sqrt(memory))
+    size = jnp.abs(after.mean) * (1 if compensated else jnp.sqrt(memories))
     size = jnp.maximum(size, observed * 4 * jnp.sqrt(before.var))
     uncertain = (var > 0) & ((noise > 0) | (before.var > (8 * eps * before.mean) ** 2))
-    uncertain &= ~(interval.noise.exact.any() & (var < 1e-6 * (before.var + noise)))
+    uncertain &= ~(exact.any(1, keepdims=True) & (var < 1e-6 * (before.var + noise)))
     coarse = uncertain & (0.5 * eps * size > _MEAN_ERROR * jnp.sqrt(var))
-    blurred = 0.25 * eps * jnp.abs(interval.y) > _MEAN_ERROR * jnp.sqrt(interval.noise.variances)
-    lost = coarse.any() | (blurred & ~interval.noise.exact).any()
-    return memory, Losses(lost, (eps * memory > _VARIANCE_ERROR).any())
+    blurred = ~exact & (0.25 * eps * jnp.abs(steps.y) > _MEAN_ERROR * jnp.sqrt(sensor))
+    lost = coarse.any(1) | blurred.any(1)
+    return memories[-1], Losses(lost, (eps * memories > _VARIANCE_ERROR).any(1))
 
 
-def findings(losses: Losses, model: AbstractModel, steps: Steps) -> dict[str, Finding]:
-    """The doubts about a run in single precision."""
+def rounding_findings(
+    losses: Losses | None, model: AbstractModel, steps: Steps, clock: Clock, resumed: Array
+) -> dict[str, Finding]:
+    """The doubts that single precision gives rise to. `losses` is `None` in double precision."""
+    found = {}
+    if clock.value.dtype == jnp.float32:
+        found["rounded times"] = _rounded_times(clock, steps.span, resumed)
+    if losses is None:
+        return found
 
     def at(t: Array) -> list[Array]:
         point = t, model.prior.mean, None if steps.held is None else steps.held[0]
         functions = model.velocity, model.diffusion, model.output
         return [model.sensor_noise(t), *(function(*point) for function in functions)]
 
-    found = {"rounded mean": Finding.first(losses.mean)}
+    found["rounded mean"] = Finding.first(losses.mean)
     found["rounded variance"] = Finding.first(losses.variance)
     if reads(at, steps.end[0]):
         spacing = steps.span.mean()
@@ -71,7 +101,7 @@ def findings(losses: Losses, model: AbstractModel, steps: Steps) -> dict[str, Fi
     return found
 
 
-def rounded_times(clock: Clock, spans: Float[Array, " T"], resumed: Bool[Array, ""]) -> Finding:
+def _rounded_times(clock: Clock, spans: Float[Array, " T"], resumed: Bool[Array, ""]) -> Finding:
     """Whether times that came in single precision may have lost their spacing."""
     times, spans = lax.stop_gradient((clock.value, spans))
     counted = resumed | (jnp.arange(len(spans)) > 0)

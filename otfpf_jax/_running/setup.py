@@ -3,12 +3,14 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from .._arrays import as_columns, cast, common_dtype
+from .._beliefs.base import Layout
 from .._checks import Verdict, is_traced, is_vetted, not_finite, raise_first
 from .._data.records import (
     AbstractRecord,
@@ -20,7 +22,6 @@ from .._data.records import (
 )
 from .._data.timeline import known_evenness
 from .._filters.base import AbstractFilter
-from .._filters.zero_variances import Blind, guarded
 from .._linalg.promotion import usual_promotion
 from .._models.base import (
     AbstractModel,
@@ -49,7 +50,7 @@ class Job(NamedTuple):
 
     def bytes_per_column(self, every: int = 1) -> int:
         """The memory that one number at every k-th time takes."""
-        itemsize = jnp.result_type(self.model.prior.mean, observations(self.data)[1]).itemsize
+        itemsize = max(self.model.prior.mean.itemsize, observations(self.data)[1].itemsize)
         return itemsize * math.ceil(self.data._clock.value.shape[-1] / every)
 
 
@@ -57,12 +58,18 @@ class Facts(NamedTuple):
     """What was found out about a job before compiling. `vetted` says which parts are valid."""
 
     plan: Plan
+    layout: Layout
     vetted: tuple[bool, ...]
 
-    def verdict(self, parts: tuple) -> Verdict:
+    def verdict(self, job: Job) -> Verdict:
         """Checks the values of the parts that could not be checked on the host."""
-        unchecked = [part for part, done in zip(parts, self.vetted, strict=True) if not done]
-        return Verdict.of([fault for part in unchecked for fault in part.faults()])
+        return unvetted_verdict(job, self.vetted)
+
+
+def unvetted_verdict(parts: Sequence, vetted: Sequence[bool]) -> Verdict:
+    """Checks the values of the parts that are not known to be valid."""
+    unchecked = [part for part, done in zip(parts, vetted, strict=True) if not done]
+    return Verdict.of([fault for part in unchecked for fault in part.faults()])
 
 
 def check_types(**arguments: Any) -> None:
@@ -78,28 +85,21 @@ def check_types(**arguments: Any) -> None:
             raise TypeError(f"`{name}` must be {example}, but is {found}.")
 
 
-def plan_for(model: AbstractModel, data: AbstractRecord, linked: bool = False) -> Plan:
-    """Reads what it can from values that are not traced."""
-    return Plan(
-        isinstance(data, Increments), known_evenness(data._clock), is_noiseless(model), linked
-    )
-
-
 def prepare(filter: Any, model: Any, data: Any, linked: bool = False) -> tuple[Job, Facts]:
     """The job, and the facts that choose its compiled program."""
     check_types(filter=filter, model=model, data=data)
-    model = as_built(model)
-    plan = plan_for(model, data, linked)
-    if filter.layout(model).form in ("moments", "whitened particles"):
-        # The exact step gains nothing from Q = 0, so that gets no program of its own.
-        plan = plan._replace(noiseless=False)
-    facts = Facts(plan, tuple(map(is_vetted, (filter, model, data))))
+    model, channels = as_built(model), observations(data)[1].shape[-1]
+    continuous, even = isinstance(data, Increments), known_evenness(data._clock)
+    plan = Plan(continuous, channels, even, is_noiseless(model), linked)
+    method = filter.method(model, plan)
+    layout, vetted = method.start.layout(dimension(model)), map(is_vetted, (filter, model, data))
+    facts = Facts(method.heeded(plan), layout, tuple(vetted))
     return Job(filter, with_compact_covariances(model), data), facts
 
 
-def check_job(job: Job, plan: Plan) -> None:
+def check_job(job: Job) -> None:
     """Refuses shapes that do not fit each other."""
-    filter, model, data = job
+    _, model, data = job
     check_shapes(data)
     channels = model.channels(input_count(data))
     name, values = observations(data)
@@ -108,21 +108,18 @@ def check_job(job: Job, plan: Plan) -> None:
             f"`{name}` must have shape {len(values), channels} for the model's {channels} "
             f"channel(s), but has shape {values.shape}."
         )
-    filter.check(model, plan, channels)
 
 
-def first_state(job: Job, plan: Plan, key: Any, particles: Any, state: State | None) -> State:
+def first_state(job: Job, facts: Facts, key: Any, particles: Any, state: State | None) -> State:
     """The state that the run sets out from."""
     key = None if key is None else as_key(key)
-    key, stream = (
-        (None, None) if key is None or job.filter.layout(job.model).n is None else _split(key)
-    )
+    key, stream = (None, None) if key is None or facts.layout.n is None else _split(key)
     if state is None:
         if particles is not None:
             particles = as_columns("particles", particles)
             if not is_traced(particles):
                 raise_first([not_finite("particles", jax.device_get(particles))])
-        return _start(job, key, stream, particles, plan._replace(even=None, noiseless=False))
+        return _start(job, key, stream, particles, facts.plan._replace(even=None, noiseless=False))
     check_types(state=state)
     if particles is not None:
         raise ValueError("`particles` start a run and `state` continues one, but both were given.")
@@ -132,35 +129,28 @@ def first_state(job: Job, plan: Plan, key: Any, particles: Any, state: State | N
             "`state` and `data` must count time alike, but differ in `time_unit`, in `origin` or "
             "in having a time zone."
         )
-    state = _resumed(job.filter, job.model, state)
+    check_state(job, facts.layout, state)
     return state if stream is None else dataclasses.replace(state, _stream=stream)
 
 
-def check_state(job: Job, state: State) -> None:
+def check_state(job: Job, expected: Layout, state: State) -> None:
     """Refuses a state that this filter, model and data cannot continue."""
     if jnp.ndim(state.ok):
         raise ValueError(
             f"`state` must be one state, but is a batch of shape {state.ok.shape}. Use `jax.vmap`."
         )
-    found, expected = state._belief.layout(), job.filter.layout(job.model)
+    found = state._belief.layout()
     if found != expected:
         raise ValueError(
             f"`state` must hold {expected} for this filter and model, but holds {found}. To change "
             "filter, start a new run with `particles=state.particles` at `t0=state.t`."
         )
     held = None if state._input is None else state._input.shape
-    given = None if job.data.inputs is None else job.data.inputs.shape[1:]
+    given = None if job.data.inputs is None else job.data.inputs.shape[-1:]
     if held != given:
         raise ValueError(
             f"Each row of `inputs` must be like the last run's, {held}, but is {given}."
         )
-
-
-@usual_promotion()
-def _resumed(filter: AbstractFilter, model: AbstractModel, state: State) -> State:
-    if jnp.ndim(state.ok) or state._belief.layout() != filter.layout(model):
-        return state  # `check_state` says what is wrong with it.
-    return dataclasses.replace(state, _belief=filter.resumed(model, state._belief).compensated())
 
 
 @jax.jit
@@ -172,9 +162,10 @@ def _split(key: Any) -> tuple[Any, Stream]:
 @functools.partial(jax.jit, static_argnums=4)
 @usual_promotion()
 def _start(job: Job, key: Any, stream: Stream | None, particles: Any, plan: Plan) -> State:
-    check_job(job, plan)
+    check_job(job)
     filter, model, data = job
-    n, d = filter.layout(model).n, dimension(model)
+    method = filter.method(model, plan)
+    _, n, d = method.start.layout(dimension(model))
     if particles is not None and (
         particles.shape != (n or len(particles), d) or len(particles) < 2
     ):
@@ -182,8 +173,10 @@ def _start(job: Job, key: Any, stream: Stream | None, particles: Any, plan: Plan
             f"`particles` must have shape ({n or 'N'}, {d}), but has shape {particles.shape}."
         )
     dtype = common_dtype(model, observations(data)[1], particles)
-    model = guarded(model, Blind(prior=filter.blind(model, plan).prior))
-    belief = cast(filter, dtype).init(cast(model, dtype), key, cast(particles, dtype)).compensated()
+    if particles is None:
+        belief = method.start.from_prior(cast(model.prior, dtype), key)
+    else:
+        belief = method.start.from_particles(cast(particles, dtype))
     last_input = None if data.inputs is None else data.inputs[0].astype(dtype)
     start = start_of(data)
     return State(

@@ -9,24 +9,30 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import cast, common_dtype
+from .._beliefs.ensemble import Ensemble
 from .._checks import Verdict, failure, is_vetted
 from .._data.records import AbstractRecord, Increments, Samples, dated, input_count, start_of
-from .._data.timeline import Steps
-from .._filters.base import required
-from .._filters.beliefs import Ensemble
-from .._filters.culprits import output_culprits
-from .._filters.noise import RandomNoise
-from .._filters.propagation import has_cheap_transition, outputs_of, propagate
-from .._filters.solvers import Stepping
-from .._filters.zero_variances import Blind, guarded
-from .._linalg.draws import standard_normal
+from .._data.timeline import Steps, known_evenness
+from .._forecasts.base import Keys
+from .._forecasts.particles import ParticleForecast, motion_for
+from .._forecasts.random_noise import RandomNoise
+from .._forecasts.solvers import Stepping
+from .._linalg.draws import required, standard_normal
 from .._linalg.promotion import usual_promotion
+from .._methods.block import Block, Marks
+from .._methods.zero_variances import Blind, marked
 from .._models import covariance
-from .._models.base import AbstractModel, as_built, dimension, with_compact_covariances
+from .._models.base import (
+    AbstractModel,
+    as_built,
+    dimension,
+    is_noiseless,
+    with_compact_covariances,
+)
 from .._models.gaussian import draw
-from .._models.intervals import Interval, Schedule
+from .._models.intervals import Interval, Plan, Schedule
 from .loop import first_verdict, sweep
-from .setup import Facts, check_types, plan_for
+from .setup import check_types, unvetted_verdict
 from .state import as_key
 
 
@@ -61,56 +67,65 @@ def simulate(
         raise TypeError(f"`kind` must be the class Samples or Increments, but is {kind!r}.")
     times = dated(ts, None)
     blank = Samples(times, np.zeros((*times.clock.value.shape[:1], 1), np.float32), inputs=inputs)
-    plan = plan_for(model, blank)._replace(continuous=kind is Increments)
-    facts = Facts(plan, (is_vetted(model), is_vetted(blank)))
+    # The number of channels is found when the model is traced.
+    plan = Plan(kind is Increments, 0, known_evenness(blank._clock), is_noiseless(model))
+    vetted = is_vetted(model), is_vetted(blank)
     key, stepping = as_key(required(key, "simulate")), Stepping(solver, dt, stepsize_controller)
-    drawn, verdict = _simulate(with_compact_covariances(model), blank, key, facts, stepping)
+    drawn, verdict = _simulate(with_compact_covariances(model), blank, key, plan, vetted, stepping)
     states, values = verdict.enforce(drawn)
     return states, kind(times, values, inputs=blank.inputs)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
 @usual_promotion()
 def _simulate(
-    model: AbstractModel, blank: AbstractRecord, key: PRNGKeyArray, facts: Facts, stepping: Stepping
+    model: AbstractModel,
+    blank: AbstractRecord,
+    key: PRNGKeyArray,
+    plan: Plan,
+    vetted: tuple[bool, bool],
+    stepping: Stepping,
 ) -> tuple[tuple[Array, Array], Verdict]:
-    m, d = model.channels(input_count(blank)), dimension(model)
-    verdict, dtype = facts.verdict((model, blank)), common_dtype(model)
-    model = guarded(cast(model, dtype), Blind(True, True, True))
-    steps = Steps.of(
-        blank,
-        start_of(blank),
-        None if blank.inputs is None else blank.inputs[0].astype(dtype),
-        dtype,
-    )
+    m, d, dtype = model.channels(input_count(blank)), dimension(model), common_dtype(model)
+    verdict, plan = unvetted_verdict((model, blank), vetted), plan._replace(channels=m)
+    model = cast(model, dtype)
+    first_input = None if blank.inputs is None else blank.inputs[0].astype(dtype)
+    steps = Steps.of(blank, start_of(blank), first_input, dtype)
     shape = len(steps.span), m
     steps = steps._replace(y=jnp.zeros(shape, dtype), observed=jnp.ones(shape, bool))
-    schedule = Schedule(
-        model, steps, blank._clock, facts.plan, has_cheap_transition(model, stepping, 1)
-    )
+    forecast = ParticleForecast(1, motion_for(model, stepping, 1, RandomNoise()))
     prior_key, noise_key = jax.random.split(key)
 
-    def expand(row: Array) -> tuple[Array, Array]:
+    def keys_at(row: Array) -> Keys:
         process_key, sensor_key = jax.random.split(jax.random.fold_in(noise_key, row))
-        return process_key, standard_normal(sensor_key, (1, m), dtype)
-
-    def step(x: Array, interval: Interval, extras: tuple[Array, Array]) -> tuple:
-        faults = list(model.faults_at(interval.end, x[0], interval.held))
-        cloud, stalled = propagate(
-            model, Ensemble(x), None, interval, stepping, RandomNoise(), extras[0]
+        return Keys(
+            forecast.predraw(model, plan, process_key), standard_normal(sensor_key, (1, m), dtype)
         )
-        noise = covariance.colour(interval.noise.root(interval.observed), extras[1])
-        outputs = outputs_of(model, cloud, interval)
-        y = (outputs + noise)[0]
-        stalled += output_culprits(model, interval, cloud.particles, outputs, True)
-        finite = jnp.isfinite(cloud.particles).all() & jnp.isfinite(y).all()
-        overflow = failure(~finite, "the simulated path overflowed or became NaN.")
-        return cloud.particles, (y, Verdict.of([*faults, *stalled, overflow]))
 
-    start = draw(model.prior, standard_normal(prior_key, (1, d), dtype))
+    def step(path: Ensemble, interval: Interval, keys: Any) -> tuple:
+        faults = list(model.faults_at(interval.end, path.particles[0], interval.held))
+        ahead = forecast(model, path, interval, keys)
+        y = ahead.outputs + covariance.colour(interval.noise.root(interval.observed), keys.update)
+        finite = jnp.isfinite(ahead.ensemble.particles).all() & jnp.isfinite(y).all()
+        overflow = failure(~finite, "the simulated path overflowed or became NaN.")
+        return ahead.ensemble, (
+            y[0],
+            Verdict.of([*faults, *ahead.faults, *ahead.suspects, overflow]),
+        )
+
+    def advance(path: Ensemble, block: Block) -> tuple:
+        keys = jax.vmap(block.keys_at)(block.marks.number)
+        return block.scan(step, path, keys, lambda path: path.particles[0])
+
     _, (values, verdicts), states = sweep(
-        step, lambda x: x[0], start, schedule, jnp.arange(shape[0]), expand, d + m
+        advance,
+        Ensemble(draw(model.prior, standard_normal(prior_key, (1, d), dtype))),
+        Schedule(model, steps, blank._clock, plan, forecast.uses_transitions),
+        Marks(jnp.arange(shape[0], dtype=jnp.uint32), None),
+        keys_at,
+        d + m,
     )
-    return (states, values[int(facts.plan.continuous) :]), verdict.then(
-        first_verdict(verdicts, steps.end)
+    drawn = marked(
+        (states, values[int(plan.continuous) :]), model, Blind(prior=True, Q=True, R=True)
     )
+    return drawn, verdict.then(first_verdict(verdicts, steps.end))

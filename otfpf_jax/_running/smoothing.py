@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from .._beliefs.base import AbstractBelief
+from .._beliefs.links import Link, whitened
 from .._checks import Verdict, failure
 from .._data.records import AbstractRecord
-from .._filters.base import AbstractFilter, Link
-from .._filters.beliefs import AbstractBelief
-from .._filters.regression import whitened
+from .._filters.base import AbstractFilter
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul
 from .._linalg.polar import polar
 from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel
-from .filtering import EVERYTHING, deliver, forward_pass
+from .filtering import EVERYTHING, deliver
+from .forward import forward_pass
 from .memory import check_fits
 from .result import Result, Save, Snapshot, check_save
 from .setup import Facts, Job, first_state, prepare
@@ -43,8 +44,8 @@ def smooth(
     likelihood, the innovations, the warnings and the final state are those of the forward pass.
     """
     job, facts = prepare(filter, model, data, linked=True)
-    check_save(save, job)
-    _, n, d = filter.layout(model)
+    check_save(save, job, facts.layout)
+    _, n, d = facts.layout
     rank = min(d, n or d)
     each = rank * (d + 6 * rank + (n or 0) * save.particles)
     check_fits(
@@ -52,7 +53,7 @@ def smooth(
         each * job.bytes_per_column(),
         "Smooth overlapping pieces, each from a `state=`.",
     )
-    state = first_state(job, facts.plan, key, particles, state)
+    state = first_state(job, facts, key, particles, state)
     result, verdict = _smooth(job, state, facts, save)
     return deliver(result, verdict, throw)
 

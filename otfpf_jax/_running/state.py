@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
+from .._beliefs.base import AbstractBelief
 from .._data.calendar import Calendar
 from .._data.clock import Clock
-from .._filters.beliefs import AbstractBelief
+from .._forecasts.base import Keys
 from .._linalg.promotion import usual_promotion
 
 _THREEFRY = "threefry2x32"
@@ -28,10 +29,10 @@ class Stream(eqx.Module):
         """From a typed key."""
         return Stream(jax.random.key_data(key), str(jax.random.key_impl(key)))
 
-    def at(self, count: UInt32[Array, ""], width: int) -> PRNGKeyArray:
-        """So many keys for this step."""
+    def keys_at(self, count: UInt32[Array, ""]) -> Keys:
+        """This step's keys."""
         base = as_key(jax.random.wrap_key_data(self.data, impl=self.impl))
-        return jax.random.split(jax.random.fold_in(base, count), width)
+        return Keys(*jax.random.split(jax.random.fold_in(base, count), len(Keys._fields)))
 
 
 class State(eqx.Module):

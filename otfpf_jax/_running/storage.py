@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._beliefs.base import AbstractBelief
+from .._beliefs.ensemble import Ensemble
+from .._beliefs.moments import Moments, Whitened
 from .._data.calendar import Calendar
 from .._data.clock import Clock
 from .._files import replacing
-from .._filters.beliefs import AbstractBelief, Ensemble, Moments
 from .._linalg.factored import Factored
 from .setup import check_types
 from .state import State, Stream
@@ -54,9 +56,11 @@ def save_state(path: str | os.PathLike, state: State) -> None:
     }
     arrays |= {"key": state._stream and state._stream.data, "count": state._count, "ok": state.ok}
     arrays |= {"rounding": state._rounding}
+    if isinstance(belief, Whitened):
+        arrays |= {"basis": belief.basis, "rotation": belief.rotation}
+        belief = belief.gaussian
     if isinstance(belief, Moments):
         arrays |= {"mean": belief.mean, "cov": belief.cov, "factor": belief.factored.factor}
-        arrays |= {"basis": belief.basis, "rotation": belief.rotation}
         arrays |= {"mean_residue": belief.residue}
     else:
         arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
@@ -128,14 +132,9 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         belief = Ensemble(arrays["particles"], arrays.get("log_weights"), arrays.get("reference"))
     else:
         cov = Factored(arrays["cov"], arrays["factor"])
-        belief = Moments(
-            arrays["mean"],
-            cov,
-            arrays.get("basis"),
-            arrays.get("rotation"),
-            None,
-            arrays.get("mean_residue"),
-        )
+        belief = Moments(arrays["mean"], cov, arrays.get("mean_residue"))
+        if "basis" in arrays:
+            belief = Whitened(belief, arrays["basis"], arrays["rotation"])
     return State(
         belief,
         Clock(arrays["time"], arrays["time_residue"]),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arrays import as_float, cast, common_dtype
+from .._beliefs.ensemble import Ensemble
 from .._checks import Fault
 from .._linalg.kernels import gram, left_inverse, matmul, sandwich, symmetrise
 from .._linalg.lyapunov import lyapunov
@@ -15,7 +16,6 @@ from .._models.base import Time
 from .._models.intervals import Interval
 from .._models.linear import LinearModel, coefficients
 from .._models.sensor import SensorNoise
-from .beliefs import Ensemble
 
 
 class Feedback(NamedTuple):
@@ -71,22 +71,37 @@ class Feedback(NamedTuple):
         """The paper's symmetric G."""
         return lyapunov(cov, self.riccati(cov))
 
+    def skew(self, given: Any, cov: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        """The paper's Ω, from `None`, a matrix or a function like `optimal_skew`."""
+        skew = jnp.zeros_like(cov) if given is None else given
+        if callable(skew):
+            skew = jnp.asarray(skew(cov, self.A, self.Q, self.information), cov.dtype)
+        check_skew_shape(skew, len(cov))
+        return 0.5 * (skew - skew.T)
+
     def skewed_matrix(self, root: Float[Array, "d d"], skew: Any) -> Float[Array, "d d"]:
         """The paper's G for the skew-symmetric Ω, at the covariance with this Cholesky factor."""
         precision = gram(left_inverse(root).T)
         damping = 0.5 * matmul(gram(root), self.information)
         return self.A - damping + matmul(0.5 * self.Q + skew, precision)
 
+    def fpf_velocity(self, ensemble: Ensemble, sensor_noise: Any) -> Float[Array, "n d"]:
+        """Each particle compares the data with the midpoint of itself and the mean."""
+        halfway = 0.5 * (ensemble.particles + ensemble.mean)
+        return self.steer(ensemble.particles, halfway, ensemble.cov)
+
+    def enkf_velocity(self, ensemble: Ensemble, sensor_noise: Any) -> Float[Array, "n d"]:
+        """Each particle compares itself with its own perturbed data."""
+        return self.steer(ensemble.particles, ensemble.particles, ensemble.cov, sensor_noise)
+
+    def optimal_velocity(self, ensemble: Ensemble, sensor_noise: Any) -> Float[Array, "n d"]:
+        """The deviations move by the symmetric G."""
+        return self.deterministic_velocity(ensemble, self.optimal_matrix(ensemble.cov))
+
     def deterministic_velocity(self, ensemble: Ensemble, matrix: Array) -> Float[Array, "n d"]:
         """The mean's velocity, plus G times each particle's deviation."""
         spreading = matmul(ensemble.particles - ensemble.mean, matrix.T)
         return self.mean_velocity(ensemble.mean, ensemble.cov) + spreading
-
-
-def kalman_bucy(t: Any, moments: tuple, args: tuple[LinearModel, Interval]) -> tuple[Array, Array]:
-    """The rates of change of a mean and a covariance."""
-    feedback = Feedback.at(*args, t)
-    return feedback.mean_velocity(*moments), feedback.riccati(moments[1])
 
 
 @usual_promotion()
@@ -112,3 +127,9 @@ def optimal_skew(cov: Any, A: Any, Q: Any, information: Any) -> Float[Array, "d 
     half = sandwich(cov, 0.5 * matmul(cov, information) - A) - 0.5 * matmul(cov, Q)
     skew = lyapunov(cov, half - half.T)
     return 0.5 * (skew - skew.T)
+
+
+def check_skew_shape(skew: Array, d: int) -> None:
+    """Refuses an Ω that does not fit d components."""
+    if skew.shape != (d, d):
+        raise ValueError(f"`skew` must have shape ({d}, {d}), but has shape {skew.shape}.")

@@ -11,11 +11,11 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
 from .._arrays import as_columns, as_function, as_number, cast, common_dtype
-from .._checks import Fault, vet
+from .._beliefs.ensemble import Ensemble
+from .._checks import Fault, not_positive, vet
 from .._linalg.frames import pseudo_inverse
 from .._linalg.kernels import diagonal, epsilon, gram, identity, matmul, squared_distances
 from .._linalg.promotion import usual_promotion
-from .beliefs import Ensemble
 
 # The rate, against that of a Gaussian's slowest mode, at which the diffusion jumps to anywhere.
 _LEAK = 0.01
@@ -106,10 +106,7 @@ class DiffusionMapGain(AbstractGain):
 
     def faults(self) -> Iterator[Fault]:
         if self.bandwidth is not None:
-            valid = (self.bandwidth > 0) & (self.bandwidth < jnp.inf)
-            yield Fault(
-                ~valid, "`bandwidth` must be positive and finite, but is {0}.", (self.bandwidth,)
-            )
+            yield not_positive("bandwidth", self.bandwidth)
 
     def metric(self, particles: Float[Array, "n d"]) -> tuple[Float[Array, "r d"], Any]:
         """The matrix that takes states to the kernel's coordinates, and ε there."""

@@ -4,17 +4,20 @@ Particles spread as the root of a variance, which has no slope at zero. Left alo
 would come out as a plausible but wrong number.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._arrays import unless_differentiated
 from .._linalg.kernels import diagonal
-from .._linalg.rules import without_derivative_if
+from .._linalg.rules import undefined_in
 from .._models.base import AbstractModel
 from .._models.gaussian import compact_cov
+
+Tree = TypeVar("Tree")
 
 _PLACES = {"prior": lambda m: compact_cov(m.prior), "Q": lambda m: m.Q, "R": lambda m: m.R}
 
@@ -27,16 +30,18 @@ class Blind(NamedTuple):
     R: Any = False
 
 
-def guarded(model: AbstractModel, blind: Blind) -> AbstractModel:
-    """The model, with the derivative NaN in each such covariance that is wholly zero."""
+def marked(results: Tree, model: AbstractModel, blind: Blind) -> Tree:
+    """The results, with the derivative NaN in each such covariance that is wholly zero."""
     # Noise can be added to an ensemble, but not to one that has no spread.
     collapsed = _has_zero(model, "prior") | _has_zero(model, "R") if blind.R else False
-    for name, lost in blind._replace(Q=blind.Q | collapsed)._asdict().items():
-        cov = _PLACES[name](model)
-        if lost is not False and not callable(cov):
-            marked = without_derivative_if(lost & (cov == 0).all(), cov)
-            model = eqx.tree_at(_PLACES[name], model, marked)
-    return model
+    zeros = [
+        undefined_in(cov, lost & (cov == 0).all())
+        for name, lost in blind._replace(Q=blind.Q | collapsed)._asdict().items()
+        if lost is not False and not callable(cov := _PLACES[name](model))
+    ]
+    if not zeros:
+        return results
+    return jax.tree.map(lambda x: x + sum(zeros) if eqx.is_inexact_array(x) else x, results)
 
 
 def partly_lost(model: AbstractModel, blind: Blind) -> Bool[Array, ""]:

@@ -1,4 +1,6 @@
-"""An ensemble's link to the state before it, found by regression on its forecast."""
+"""What one step leaves behind for the smoother."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,9 +12,26 @@ from .._linalg.frames import pseudo_inverse
 from .._linalg.kernels import matmul
 from .._models import covariance
 from .._models.intervals import Interval
-from .base import Link
-from .beliefs import AbstractBelief, Ensemble
-from .noise import Cloud
+from .base import AbstractBelief
+from .ensemble import Augmented, Ensemble
+
+
+class Link(NamedTuple):
+    """The previous state given the present one and the data so far.
+
+    Each state is written as `mean + root @ ξ` of its own belief. Then the previous ξ is
+    `offset + gain @ ξ + residual`. The gain is a contraction, so smoothing is stable.
+    """
+
+    offset: Float[Array, " r"]
+    gain: Float[Array, "r r"]
+    residual: Factored
+
+    def inflated(self, factor: Float[Array, ""]) -> "Link":
+        """The link after the present belief is inflated, which counts as added noise."""
+        factor = jnp.maximum(factor, 1)
+        forgotten = Factored.of_factor(self.gain).scale(1 - factor**-2)
+        return Link(self.offset, self.gain / factor, self.residual + forgotten)
 
 
 def whitened(belief: AbstractBelief, points: Float[Array, "n d"]) -> Float[Array, "n r"]:
@@ -20,28 +39,28 @@ def whitened(belief: AbstractBelief, points: Float[Array, "n d"]) -> Float[Array
     return matmul(points - belief.mean, pseudo_inverse(belief.root()).T)
 
 
-def regress(forecast: Ensemble, cloud: Cloud, posterior: Ensemble, interval: Interval) -> Link:
-    """Regresses the whitened origin, the last of the cloud's riders, on the forecast."""
+def regress(forecast: Ensemble, moved: Augmented, posterior: Ensemble, interval: Interval) -> Link:
+    """Regresses the whitened origin, the last that the particles carried, on the forecast."""
     inverse = pseudo_inverse(forecast.root())
     (r, d), n = inverse.shape, len(forecast.particles)
     # An increment says more about the way than the end point does, if there is room to show it.
     m = len(interval.y) if interval.plan.continuous and n > d else 0
-    riders = cloud.riders[:, -m - r :]
+    carried = moved.carried[:, -m - r :]
     columns = [
         matmul(forecast.anomalies(forecast.particles), inverse.T),
-        forecast.anomalies(riders),
+        forecast.anomalies(carried),
     ]
     joint = Factored.of_factor(jnp.hstack(columns).T)
-    if cloud.hidden is not None:
-        hidden = cloud.hidden[(slice(-m - r, None),) * cloud.hidden.ndim]
-        joint += covariance.factored(hidden, m + r).pad(r, 0)
+    if moved.unresolved is not None:
+        unresolved = moved.unresolved[(slice(-m - r, None),) * moved.unresolved.ndim]
+        joint += covariance.factored(unresolved, m + r).pad(r, 0)
     if m:
         joint += interval.noise.cov.pad(r, r)
 
     known = jnp.hstack([jnp.ones(r, bool), interval.observed[:m]])
     floors = rounding_floor(lax.stop_gradient(joint.factor[: r + m]))
     update = differentiable(split(joint.factor, known, floors), joint.matrix)
-    means = forecast.average(riders)
+    means = forecast.average(carried)
     surprise = jnp.hstack(
         [matmul(inverse, posterior.mean - forecast.mean), interval.y[:m] - means[:m]]
     )

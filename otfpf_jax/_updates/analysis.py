@@ -8,33 +8,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._checks import Fault, failure
+from .._beliefs.ensemble import Ensemble
+from .._checks import Fault
 from .._linalg.conditioning import differentiable, rounding_floor, split
 from .._linalg.factored import Factored
 from .._linalg.frames import from_contrasts, to_contrasts
-from .._linalg.kernels import SMALL, diagonal, gram, identity, invert_lower, matmul
+from .._linalg.kernels import diagonal, gram, identity, invert_lower, matmul
 from .._linalg.lyapunov import inverse_root
 from .._linalg.polar import polar
 from .._models import covariance
 from .._models.intervals import Interval
 from .base import Report
-from .beliefs import Ensemble
-from .exact import contradiction
+from .kalman import contradiction
 from .localization import Localization
 
 Draws = Float[Array, "n m"] | None
-
-
-def is_wide(n: int, interval: Interval) -> bool:
-    """Whether there are so many independent channels that the particles' space is the smaller."""
-    return interval.noise.full is None and len(interval.y) > max(n, SMALL)
 
 
 def analyse(
     ensemble: Ensemble, outputs: Float[Array, "n m"], interval: Interval
 ) -> "ChannelSpace | EnsembleSpace":
     """Compares what the particles expect with what was observed."""
-    space = EnsembleSpace if is_wide(len(outputs), interval) else ChannelSpace
+    space = EnsembleSpace if interval.noise.outnumbers(len(outputs)) else ChannelSpace
     return space(ensemble, outputs, interval)
 
 
@@ -65,7 +60,7 @@ class ChannelSpace:
         self._active = update.active
         self._whitener = jnp.where(update.active[:, None], update.whitener, 0)
         self._white = matmul(anomalies, self._whitener.T)
-        faults = [contradiction(values, interval, expected)]
+        faults = [contradiction(values.contradicts(interval.y, expected, interval.observed))]
         self.report = Report(innovations, update.log_density(innovations), faults)
 
     def update(self, draws: Draws = None, nearest: bool = True) -> Float[Array, "n d"]:
@@ -124,16 +119,6 @@ class EnsembleSpace:
         return jax.vmap(component, (1, 0, 0), 1)(
             self._particles, localization.channels, localization.roots()
         )
-
-
-def independence(interval: Interval) -> Fault:
-    """The fault of correlated channels, which cannot be tapered one by one."""
-    cov = interval.noise.cov.matrix
-    return failure(
-        interval.noise.full is not None and (cov != jnp.diag(diagonal(cov))).any(),
-        "`localization` needs a diagonal `R`, but `R` has correlations. Leave out one or "
-        "the other.",
-    )
 
 
 def _transform(

@@ -1,14 +1,12 @@
 """Naming the user's function that returned NaN or infinity at a finite state."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._checks import Fault, FilterError
-from .._models.base import AbstractModel, Time
+from .._models.base import AbstractModel, Time, dimension
 from .._models.intervals import Interval
 from .._models.nonlinear import NonlinearModel
 from .integration import Solution
@@ -21,7 +19,7 @@ def solver_culprits(model: AbstractModel, interval: Interval, solution: Solution
     if not isinstance(model, NonlinearModel):
         return []
     model, u, t, step, last = lax.stop_gradient(
-        (model, interval.held, solution.time, solution.step, solution.y[0])
+        (model, interval.held, solution.time, solution.step, solution.y[:, : dimension(model)])
     )
     velocities = jax.vmap(model.velocity, (None, 0, None))(t, last, u)
     ahead = jnp.where(jnp.isfinite(velocities).all(), last + step * velocities, last)
@@ -39,13 +37,12 @@ def solver_culprits(model: AbstractModel, interval: Interval, solution: Solution
 
 
 def output_culprits(
-    model: AbstractModel, interval: Interval, particles: Array, outputs: Array, failed: Any
+    model: AbstractModel, interval: Interval, particles: Array, outputs: Array
 ) -> list[Fault]:
-    """The fault of `observe` at a sample, if the step has `failed`."""
-    if not isinstance(model, NonlinearModel) or interval.plan.continuous:
+    """The fault of `observe` at a sample. It may be harmless in a channel that is missing."""
+    if not isinstance(model, NonlinearModel):
         return []
-    fault = _culprit("observe", interval.end, particles, outputs)
-    return [fault._replace(present=fault.present & failed)]
+    return [_culprit("observe", interval.end, particles, outputs)]
 
 
 def _culprit(name: str, t: Time, states: Float[Array, "n d"], values: Array) -> Fault:

@@ -5,24 +5,56 @@ moves at K (y − (h + h̄)/2) − ½ K[g], where K[g] is the gain for the funct
 second term makes the flow exact, and is the Stratonovich term that K's dependence on ρ gives.
 """
 
+import dataclasses
+from typing import NamedTuple, final
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from .._beliefs.ensemble import Ensemble
+from .._beliefs.predictions import EnsemblePrediction
 from .._checks import Fault, failure
+from .._linalg.draws import Key
 from .._linalg.kernels import safe_sqrt
 from .._linalg.loops import while_loop
 from .._models import covariance
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
+from .base import AbstractUpdate, Report
 from .gains import AbstractGain
+from .weights import weigh
 
 # The furthest a particle may move in one step, in standard deviations of the ensemble.
 _STRIDE = 0.25
 _MAX_STEPS = 1024
 
 
-def steer(
+class _Progress(NamedTuple):
+    steps: Int[Array, ""]
+    left: Float[Array, ""]  # Of the pseudo-time.
+    points: Float[Array, "n d"]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class GainFlow(AbstractUpdate):
+    """The feedback particle filter's update, with this approximation of its gain."""
+
+    gain: AbstractGain
+
+    gaussian = False
+
+    def __call__(
+        self, model: AbstractModel, prediction: EnsemblePrediction, key: Key
+    ) -> tuple[Ensemble, Report]:
+        interval, forecast, outputs = prediction.interval, prediction.ensemble, prediction.outputs
+        particles, unsettled = _steer(self.gain, model, forecast.particles, outputs, interval)
+        report = weigh(prediction)[1]
+        return forecast.moved_to(particles), report._replace(faults=[*report.faults, unsettled])
+
+
+def _steer(
     gain: AbstractGain,
     model: AbstractModel,
     particles: Float[Array, "n d"],
@@ -50,20 +82,20 @@ def steer(
         feedback = (gains * (y - 0.5 * (h + h.mean(0)))[:, None]).sum(2)
         return feedback - 0.5 * gain(points, g)[:, :, 0], h.var(0).sum()
 
-    def heun(state: tuple) -> tuple:
+    def heun(state: _Progress) -> _Progress:
         count, left, points = state
         first, stiffness = velocity(points)
         variances = points.var(0)
         speed = safe_sqrt((first**2 / jnp.where(variances > 0, variances, 1)).sum(1).max())
         step = left / jnp.maximum(1, left * (speed + stiffness) / _STRIDE)
-        return (
+        return _Progress(
             count + 1,
             left - step,
             points + 0.5 * step * (first + velocity(points + step * first)[0]),
         )
 
-    start = (jnp.asarray(0), interval.observed.any().astype(particles.dtype), particles)
-    _, left, particles = while_loop(lambda s: (s[1] > 0) & (s[0] < _MAX_STEPS), heun, start)
+    start = _Progress(jnp.asarray(0), interval.observed.any().astype(particles.dtype), particles)
+    _, left, particles = while_loop(lambda s: (s.left > 0) & (s.steps < _MAX_STEPS), heun, start)
     return particles, failure(
         left > 0,
         f"the feedback did not settle in {_MAX_STEPS} steps: the observation is far from every "

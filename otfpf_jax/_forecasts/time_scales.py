@@ -103,16 +103,28 @@ class TimeScales(NamedTuple):
 
         both = with_sensitivity(field, self.start, x, self.held)
 
+        # A straight line stands for the path, for one time constant at the most.
+        stretch = self.span / jnp.maximum(reach, 1)
+
         def along_the_way(position: Scalar) -> Array:
-            moved = x + position * self.span * velocity / jnp.maximum(reach, 1)
-            return both(self.start + position * self.span, moved, self.held)
+            return both(
+                self.start + position * stretch, x + position * stretch * velocity, self.held
+            )
 
         of_value, of_derivative = radians(along_the_way, self.span).reshape(2, -1)
-        steps = jnp.where(of_derivative > 2 * of_value, of_derivative, 0).max()
+        steps = jnp.where(of_derivative > 2 * of_value, of_derivative, 0).max() * jnp.maximum(
+            reach, 1
+        )
         motion = jnp.ptp(particles, axis=0) + self.span * jnp.abs(velocity)
         at_rest = (motion <= 1e-6 * jnp.abs(x)).any() & (not implicit)
         steps = jnp.maximum(steps, jnp.where(at_rest, reach, 0))
         return jnp.where(self.plain_drift, 1, lax.stop_gradient(1 / jnp.maximum(steps, 1)))
+
+    def least_spread(self, particles: Particles) -> Float[Array, " d"]:
+        """The spread that the noise gives each component in the shortest time constant."""
+        cov = self.model.diffusion(self.start, lax.stop_gradient(particles[0]), self.held)
+        reach = jnp.maximum(self.span * self.drift_rate(self.start, particles), 1)
+        return safe_sqrt((diagonal(cov) if cov.ndim == 2 else cov) * self.span / reach)
 
     def _drift(self, t: Time, x: Array) -> Array:
         return self.model.velocity(t, x, self.held)
@@ -120,7 +132,7 @@ class TimeScales(NamedTuple):
     def _cells_ahead(self, t: Time, particles: Particles, cells: Scalar) -> Scalar:
         """More cells if the rate more than doubles within one, with time or with the state."""
         stride = jnp.minimum(self.span / cells, self.start + self.span - t) / _LOOKS_AHEAD
-        counts = np.arange(1, _LOOKS_AHEAD + 1, dtype=stride.dtype)
+        counts = jnp.arange(1, _LOOKS_AHEAD + 1, dtype=stride.dtype)
         few = particles[:2]
 
         def look(x: Array, count: Array) -> tuple[Array, Array]:

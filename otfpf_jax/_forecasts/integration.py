@@ -36,7 +36,7 @@ class Problem:
         per_particle: The field acts on one row of y at a time.
         stops: Fractions of a cell, the last of which is 1.
         cell: From (t, y, extra) to the next cell's length as a fraction of the interval.
-        jolt: From (t, y, extra, the cell's duration, the stop's number since the interval began)
+        at_stop: From (t, y, extra, the cell's duration, the stop's number since the interval began)
             to the new y and extra.
         first_step: As a fraction of the interval.
         longest_step: The same.
@@ -49,7 +49,7 @@ class Problem:
     per_particle: bool = False
     stops: tuple[float, ...] = (1.0,)
     cell: Callable | None = None
-    jolt: Callable | None = None
+    at_stop: Callable | None = None
     first_step: Any = 1.0
     longest_step: Any = 1.0
     scale: Callable | None = None
@@ -132,10 +132,12 @@ def integrate(
     `pose(piece, its number, y)` gives each piece's problem.
     """
 
+    inset = lax.stop_gradient(margin(interval.start, interval.span) * interval.span)
+
     def solve(before: Solution, start: Array, span: Array, number: Array) -> Solution:
         piece = dataclasses.replace(interval, start=start, span=span)
         problem = pose(piece, number, before.y)
-        walk, own = _Walk(stepping, problem, piece), problem.first_extra
+        walk, own = _Walk(stepping, problem, piece, inset), problem.first_extra
         begin = walk.begin(before.y, before.extra if own is None else own, before.reached)
         end = while_loop(walk.unfinished, walk.advance, begin)
         where = walk.time(end.position), end.step * span
@@ -153,8 +155,10 @@ def integrate(
 
 
 class _Walk:
-    def __init__(self, stepping: Stepping, problem: Problem, interval: Interval):
+    def __init__(self, stepping: Stepping, problem: Problem, interval: Interval, inset: Array):
+        """The field is read no nearer to an end than `inset`, to stay this side of a jump there."""
         self.stepping, self.problem, self.interval = stepping, problem, interval
+        self.inset = jnp.minimum(inset, 0.5 * interval.span)
         self.eps = epsilon(interval.span)
         self.solver = stepping.prepared_solver(self.eps)
         self.largest = equal_cell(stepping, interval.span)
@@ -209,7 +213,7 @@ class _Walk:
         inside = now.cell_start + (now.cell_end - now.cell_start) * stops[now.stop % len(stops)]
         target = jnp.where(last, now.cell_end, inside)
         after, arrived = self._attempt(now, target)
-        if self.problem.jolt is None:
+        if self.problem.at_stop is None:
             return after
         return lax.cond(arrived, lambda x: self._stop(x, last), lambda x: x, after)
 
@@ -268,9 +272,11 @@ class _Walk:
         return keep | (now.step <= self.least), step, jax.tree.map(jnp.asarray, state), gave_up
 
     def _stop(self, now: _Progress, last: Array) -> _Progress:
-        assert self.problem.jolt is not None
+        assert self.problem.at_stop is not None
         duration = (now.cell_end - now.cell_start) * self.interval.span
-        y, extra = self.problem.jolt(self.time(now.position), now.y, now.extra, duration, now.stop)
+        y, extra = self.problem.at_stop(
+            self.time(now.position), now.y, now.extra, duration, now.stop
+        )
         cell = lax.cond(
             last & (now.position < 1),
             lambda: (now.position, self._cell_end(now.position, y, extra)),
@@ -305,8 +311,7 @@ class _Walk:
 
     def _terms(self, length: Array) -> Any:
         def field(elapsed: Array, y: PyTree, extra: PyTree) -> PyTree:
-            start, span = self.interval.start, self.interval.span
-            inset = margin(start, span) * span
+            start, span, inset = self.interval.start, self.interval.span, self.inset
             elapsed += lax.stop_gradient(jnp.clip(elapsed, inset, span - inset) - elapsed)
             t = jnp.asarray(start + elapsed, length.dtype)
             return self.problem.field(t, y, extra)

@@ -1,0 +1,52 @@
+"""What every kind of belief can tell."""
+
+import abc
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+
+class Layout(NamedTuple):
+    """The form of a belief, its number of particles and the state's dimension."""
+
+    form: str
+    n: int | None
+    d: int
+
+    def __str__(self) -> str:
+        held = f"{self.n} {self.form}" if self.n else self.form
+        return f"{held} in {self.d} dimension(s)"
+
+
+class AbstractBelief(eqx.Module):
+    """A distribution of the state. Empirical covariances divide by N."""
+
+    if TYPE_CHECKING:
+        # mypy would take abstract attributes for fields.
+        def __getattr__(self, name: str) -> Any: ...
+
+    else:
+        mean: eqx.AbstractVar[Float[Array, " d"]]
+        var: eqx.AbstractVar[Float[Array, " d"]]
+        cov: eqx.AbstractVar[Float[Array, "d d"]]
+        particles: eqx.AbstractVar[Float[Array, "n d"] | None]
+        weights: eqx.AbstractVar[Float[Array, " n"] | None]
+        # Whether rounding errors in the mean are kept, and so do not build up.
+        compensates: eqx.AbstractClassVar[bool]
+
+    @abc.abstractmethod
+    def layout(self) -> Layout:
+        """What a filter must expect if it is to continue from this belief."""
+
+    @abc.abstractmethod
+    def root(self) -> Float[Array, "d r"]:
+        """A differentiable factor of the covariance; lower-triangular if it is square."""
+
+    @abc.abstractmethod
+    def footprint(self) -> int:
+        """Roughly how many numbers change in a step."""
+
+    @abc.abstractmethod
+    def moments(self) -> Any:
+        """The mean and covariance alone, as `Moments`."""

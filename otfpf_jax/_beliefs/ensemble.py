@@ -1,0 +1,114 @@
+"""Particles, with weights or without."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Self, final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._linalg.factored import Factored
+from .._linalg.frames import Frame, random_basis
+from .._linalg.kernels import gram
+from .base import AbstractBelief, Layout
+from .moments import Moments
+
+
+@final
+class Ensemble(AbstractBelief):
+    """Particles, with normalised `log_weights` if they are not equally likely.
+
+    `reference` is the bell shape that noise by transport draws them towards, where it does.
+    """
+
+    particles: Float[Array, "n d"]
+    log_weights: Float[Array, " n"] | None = None
+    reference: Float[Array, "n d"] | None = None
+
+    compensates: ClassVar[bool] = False
+
+    @property
+    def weights(self) -> Float[Array, " n"] | None:
+        return None if self.log_weights is None else jnp.exp(self.log_weights)
+
+    @property
+    def mean(self) -> Float[Array, " d"]:
+        return self.average(self.particles)
+
+    @property
+    def var(self) -> Float[Array, " d"]:
+        return (self.anomalies(self.particles) ** 2).sum(0)
+
+    @property
+    def cov(self) -> Float[Array, "d d"]:
+        return gram(self.anomalies(self.particles).T)
+
+    def average(self, values: Float[Array, "n k"]) -> Float[Array, " k"]:
+        """The mean of some values, one row for each particle."""
+        weights = self.weights
+        return values.mean(0) if weights is None else (weights[:, None] * values).sum(0)
+
+    def anomalies(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """Deviations scaled so that `anomalies.T @ anomalies` is the covariance."""
+        logs = self.log_weights
+        scale = len(values) ** -0.5 if logs is None else jnp.exp(0.5 * logs)[:, None]
+        return scale * (values - self.average(values))
+
+    def effective_size(self) -> Float[Array, ""]:
+        """How many even particles the weighted ones are worth."""
+        assert self.log_weights is not None
+        return 1 / jnp.exp(2 * self.log_weights).sum()
+
+    def moments(self) -> Moments:
+        return Moments(self.mean, Factored.of_factor(self.anomalies(self.particles).T).compress())
+
+    def layout(self) -> Layout:
+        form = "particles" if self.log_weights is None else "weighted particles"
+        return Layout(form, *self.particles.shape)
+
+    def root(self) -> Float[Array, "d r"]:
+        n, d = self.particles.shape
+        if n <= d and self.log_weights is None:
+            return Frame.of_points(self.particles).factor
+        return self.moments().root()
+
+    def moved_to(self, particles: Float[Array, "n d"]) -> Self:
+        """The same particles in new places."""
+        return dataclasses.replace(self, particles=particles)
+
+    def inflated(self, factor: Float[Array, ""]) -> Self:
+        """With the deviations from the mean multiplied."""
+        return self.moved_to(self.particles + (factor - 1) * (self.particles - self.mean))
+
+    def rotated(self, key: PRNGKeyArray) -> Self:
+        """With the particles mixed at random, keeping their mean and covariance."""
+        root = self.root()
+        frame = Frame(self.mean, random_basis(key, len(self.particles), root), root)
+        return type(self)(frame.points, None, None if self.reference is None else frame.basis)
+
+    def footprint(self) -> int:
+        return self.particles.size
+
+    def reweighted(self, log_likelihoods: Float[Array, " n"]) -> tuple[Self, Float[Array, ""]]:
+        """Bayes' rule on the weights, and the log of the mean likelihood."""
+        prior = -jnp.log(len(self.particles)) if self.log_weights is None else self.log_weights
+        evidence = jax.nn.logsumexp(prior + log_likelihoods)
+        return type(self)(self.particles, jax.nn.log_softmax(prior + log_likelihoods)), evidence
+
+
+class Augmented(NamedTuple):
+    """Particles on their way through an interval, with further components that are carried along.
+
+    Attributes:
+        carried: The output's integral if the data are increments, and then the whitened starting
+            point if the run is smoothed.
+        unresolved: The part of their covariance that the particles do not show, or its diagonal.
+            Transport keeps a particle perfectly correlated in time, which noise does not. So it
+            shrinks what is carried until its covariance with the state is right.
+        reference: The ensemble's.
+    """
+
+    particles: Float[Array, "n d"]
+    carried: Float[Array, "n q"]
+    unresolved: Array | None = None
+    reference: Float[Array, "n d"] | None = None

@@ -1,0 +1,130 @@
+"""A filter's first belief: from the prior, from given particles, or from an earlier run."""
+
+import abc
+import dataclasses
+from typing import Any, final
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg.draws import Key, normal
+from .._linalg.factored import Factored
+from .._linalg.frames import Frame, whiten_draws
+from .._linalg.kernels import identity, matmul
+from .._models.gaussian import Gaussian, draw
+from .base import AbstractBelief, Layout
+from .ensemble import Ensemble
+from .moments import Moments, Whitened
+from .shape import reference_for
+
+
+class AbstractStart(abc.ABC):
+    """The kind of belief that a filter holds."""
+
+    # Whether the derivative in the prior's covariance is right where that is zero.
+    differentiates_zero_prior: bool
+
+    @abc.abstractmethod
+    def layout(self, d: int) -> Layout:
+        """Its form for a state of d components."""
+
+    @abc.abstractmethod
+    def from_prior(self, prior: Gaussian, key: Key) -> AbstractBelief:
+        """The belief that stands for the prior."""
+
+    @abc.abstractmethod
+    def from_particles(self, particles: Float[Array, "n d"]) -> AbstractBelief:
+        """The belief that these particles give, as they are."""
+
+    @abc.abstractmethod
+    def resumed(self, belief: Any) -> AbstractBelief:
+        """A belief of this layout, which another filter or release may have made, ready to use."""
+
+
+@final
+class MomentsStart(AbstractStart):
+    """A mean and a covariance."""
+
+    differentiates_zero_prior = True
+
+    def layout(self, d: int) -> Layout:
+        return Layout("moments", None, d)
+
+    def from_prior(self, prior: Gaussian, key: Key) -> Moments:
+        return Moments.of(prior).compensated()
+
+    def from_particles(self, particles: Float[Array, "n d"]) -> Moments:
+        return Ensemble(particles).moments().compensated()
+
+    def resumed(self, belief: Moments) -> Moments:
+        return belief.compensated()
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class WhitenedStart(AbstractStart):
+    """Moments with n > d particles. If `matched`, the draws have the prior's moments exactly."""
+
+    n: int
+    matched: bool
+
+    @property
+    def differentiates_zero_prior(self) -> bool:  # type: ignore[override]
+        return self.matched
+
+    def layout(self, d: int) -> Layout:
+        return Layout("whitened particles", self.n, d)
+
+    def from_prior(self, prior: Gaussian, key: Key) -> Whitened:
+        frame, moments = whiten_draws(_draws(self.n, prior, key)), Moments.of(prior)
+        if not self.matched:
+            root = moments.root()
+            cov = Factored.of_factor(matmul(root, frame.factor))
+            moments = Moments(moments.mean + matmul(root, frame.mean), cov)
+        return Whitened(moments.compensated(), frame.basis, identity(len(frame.mean), frame.mean))
+
+    def from_particles(self, particles: Float[Array, "n d"]) -> Whitened:
+        frame = Frame.of_points(particles)
+        moments = Moments(frame.mean, Factored.of_factor(frame.factor))
+        return Whitened(moments.compensated(), frame.basis, identity(len(frame.mean), frame.mean))
+
+    def resumed(self, belief: Whitened) -> Whitened:
+        return Whitened(belief.gaussian.compensated(), belief.basis, belief.rotation)
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class ParticleStart(AbstractStart):
+    """n particles, which may have weights or a reference for their shape."""
+
+    n: int
+    matched: bool
+    weighted: bool = False
+    referenced: bool = False
+
+    differentiates_zero_prior = False
+
+    def layout(self, d: int) -> Layout:
+        return Layout("weighted particles" if self.weighted else "particles", self.n, d)
+
+    def from_prior(self, prior: Gaussian, key: Key) -> Ensemble:
+        draws = _draws(self.n, prior, key)
+        white = whiten_draws(draws).basis if self.matched or self.referenced else draws
+        particles = draw(prior, white if self.matched else draws)
+        return self.resumed(Ensemble(particles, self._even(particles), white))
+
+    def from_particles(self, particles: Float[Array, "n d"]) -> Ensemble:
+        return self.resumed(Ensemble(particles, self._even(particles)))
+
+    def resumed(self, belief: Ensemble) -> Ensemble:
+        reference = belief.reference if self.referenced else None
+        if self.referenced and reference is None:
+            reference = reference_for(belief.particles)
+        return Ensemble(belief.particles, belief.log_weights, reference)
+
+    def _even(self, particles: Array) -> Float[Array, " n"] | None:
+        return jnp.full(self.n, -jnp.log(self.n), particles.dtype) if self.weighted else None
+
+
+def _draws(n: int, prior: Gaussian, key: Key) -> Float[Array, "n d"]:
+    return normal(key, (n, len(prior.mean)), prior.mean.dtype, "draw the first particles")

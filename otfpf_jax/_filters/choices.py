@@ -1,0 +1,120 @@
+"""Checks of options, and choices of parts, that several filters share."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from .._beliefs.starts import ParticleStart
+from .._checks import Fault, not_positive
+from .._forecasts.particle_sde import ParticleSDE
+from .._forecasts.particles import ParticleForecast, motion_for
+from .._forecasts.random_noise import RandomNoise
+from .._forecasts.solvers import Stepping
+from .._methods.around import Around
+from .._methods.stepwise import Stepwise, by_exact_law
+from .._models.base import AbstractModel, dimension
+from .._models.intervals import Plan
+from .._models.linear import LinearModel
+from .._updates.base import AbstractUpdate, NoUpdate
+from .._updates.gain_flow import GainFlow
+from .._updates.gains import AbstractGain, ConstantGain
+from .._updates.local import LocalUpdate
+from .._updates.localization import Localization
+
+CONSTANT_GAIN = ConstantGain()
+
+
+def is_matched(init: Any) -> bool:
+    """Reads the option `init`."""
+    if init not in ("iid", "matched"):
+        raise ValueError(f'`init` must be "iid" or "matched", but is {init!r}.')
+    return init == "matched"
+
+
+def as_gain(gain: Any, localization: Any) -> AbstractGain:
+    """Reads the option `gain`."""
+    if not isinstance(gain, AbstractGain):
+        raise TypeError(
+            "`gain` must be `ConstantGain()`, `GalerkinGain(basis)` or `DiffusionMapGain()`, "
+            f"but is {gain!r}."
+        )
+    if localization is not None and not isinstance(gain, ConstantGain):
+        raise ValueError(
+            f"`localization` works with `ConstantGain()`, but the gain is a {type(gain).__name__}."
+        )
+    return gain
+
+
+def steering_faults(
+    inflation: Any, localization: Localization | None, gain: AbstractGain = CONSTANT_GAIN
+) -> Iterator[Fault]:
+    """What can be wrong with these options' values."""
+    yield not_positive("inflation", inflation)
+    yield from gain.faults()
+    yield from () if localization is None else localization.faults()
+
+
+def require_linear(name: str, model: AbstractModel) -> None:
+    """Refuses a nonlinear model."""
+    if not isinstance(model, LinearModel):
+        raise ValueError(
+            f"`{name}` needs a LinearModel, but the model is nonlinear. `OTFPF(n)` takes it."
+        )
+
+
+def require_full_rank(n: int, model: AbstractModel, subject: str, instead: str) -> None:
+    """Refuses an ensemble that cannot span the state."""
+    if n <= dimension(model):
+        raise ValueError(
+            f"{subject} needs more particles than the {dimension(model)} state components, "
+            f"but n is {n}. {instead} works with any number."
+        )
+
+
+def particle_start(n: int, matched: bool, model: AbstractModel, **kind: bool) -> ParticleStart:
+    """The start of an ensemble."""
+    if matched:
+        require_full_rank(n, model, '`init="matched"`', '`init="iid"`')
+    return ParticleStart(n, matched, **kind)
+
+
+def drawn(n: int, model: AbstractModel, stepping: Stepping, **options: Any) -> ParticleForecast:
+    """The forecast that gives each particle a noise of its own."""
+    return ParticleForecast(n, motion_for(model, stepping, n, RandomNoise()), **options)
+
+
+def has_paper_form(
+    n: int, model: AbstractModel, localization: Any, gain: AbstractGain = CONSTANT_GAIN
+) -> bool:
+    """Whether the paper's equations apply as they stand."""
+    plain = localization is None and isinstance(gain, ConstantGain)
+    return plain and isinstance(model, LinearModel) and n > dimension(model)
+
+
+def by_sde(
+    start: ParticleStart, sde: ParticleSDE, update: AbstractUpdate, around: Around, plan: Plan
+) -> Stepwise:
+    """The paper's SDE. It takes increments in by itself, and samples go through `update`."""
+    return Stepwise(start, sde, NoUpdate() if plan.continuous else update, around, by_exact_law)
+
+
+def by_gain(n: int, model: AbstractModel, gain: AbstractGain) -> GainFlow:
+    """The update for a gain that is not the constant one."""
+    require_full_rank(n, model, f"`{type(gain).__name__}`", "`ConstantGain()`")
+    return GainFlow(gain)
+
+
+def locally(
+    localization: Localization, model: AbstractModel, plan: Plan, perturbed: bool = False
+) -> LocalUpdate:
+    """The update for a taper."""
+    if localization.shape != (shape := (dimension(model), plan.channels)):
+        raise ValueError(
+            f"`localization` must have shape {shape}, a weight for each state component and "
+            f"channel, but has shape {localization.shape}."
+        )
+    if plan.linked:
+        raise ValueError(
+            "`smooth` cannot use `localization`: a taper does not say how one time bears on "
+            "another. Smooth with a larger ensemble and no taper, or use `run`."
+        )
+    return LocalUpdate(localization, perturbed)

@@ -1,0 +1,41 @@
+"""The contract of a forecast."""
+
+import abc
+from typing import Any, NamedTuple
+
+from .._linalg.draws import Key
+from .._models.base import AbstractModel
+from .._models.intervals import Interval, Plan
+
+
+class Keys(NamedTuple):
+    """One step's independent keys. All are `None` in a run without a key.
+
+    A part's `predraw` may replace its key by the normal draws that it would have given.
+    """
+
+    forecast: Key = None
+    update: Key = None
+    mixing: Key = None
+
+
+class AbstractForecast(abc.ABC):
+    """Carries a belief to the end of an interval."""
+
+    @abc.abstractmethod
+    def __call__(self, model: AbstractModel, belief: Any, interval: Interval, keys: Keys) -> Any:
+        """The prediction. An interval with no span must change nothing."""
+
+    @property
+    @abc.abstractmethod
+    def uses_transitions(self) -> bool:
+        """Whether it needs `interval.transition`."""
+
+    @property
+    @abc.abstractmethod
+    def differentiates_zero_noise(self) -> bool:
+        """Whether its derivative in Q is right at Q = 0."""
+
+    @abc.abstractmethod
+    def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
+        """Makes draws ahead of their step. Many steps' draws are much faster made together."""

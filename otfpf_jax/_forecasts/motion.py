@@ -1,0 +1,51 @@
+"""The contract of a way to move particles, and the exact one for linear models."""
+
+import abc
+import dataclasses
+from typing import ClassVar, final
+
+import jax.numpy as jnp
+
+from .._beliefs.ensemble import Augmented
+from .._checks import Fault
+from .._linalg.draws import Key
+from .._linalg.kernels import matmul
+from .._models.base import AbstractModel
+from .._models.intervals import Interval
+from .noise import AbstractNoise
+
+
+class AbstractMotion(abc.ABC):
+    """Moves particles through an interval, noise included."""
+
+    noise: AbstractNoise
+    # Whether it uses `interval.transition`.
+    exact: ClassVar[bool]
+
+    @abc.abstractmethod
+    def __call__(
+        self, model: AbstractModel, moving: Augmented, interval: Interval, key: Key
+    ) -> tuple[Augmented, list[Fault]]:
+        """The particles at the interval's end."""
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class ExactTransition(AbstractMotion):
+    """Each particle by a linear model's transition, and then the noise all at once."""
+
+    noise: AbstractNoise
+
+    exact = True
+
+    def __call__(
+        self, model: AbstractModel, moving: Augmented, interval: Interval, key: Key
+    ) -> tuple[Augmented, list[Fault]]:
+        assert interval.transition is not None
+        transition, m = interval.transition, interval.integrals
+        moved = matmul(moving.particles, transition.flow.T) + transition.shift(interval.held)
+        carried = jnp.hstack([moved[:, :m], moving.carried[:, m:]])
+        moving = moving._replace(particles=moved[:, m:], carried=carried)
+        if interval.plan.noiseless:
+            return moving, []
+        return self.noise.over_transition(moving, transition, key), []

@@ -1,0 +1,101 @@
+"""The forecast of an ensemble, a particle at a time."""
+
+import dataclasses
+from typing import final
+
+import jax.numpy as jnp
+
+from .._beliefs.ensemble import Augmented, Ensemble
+from .._beliefs.links import whitened
+from .._beliefs.predictions import EnsemblePrediction
+from .._linalg.draws import Key, standard_normal
+from .._linalg.kernels import diagonal
+from .._models.base import AbstractModel, dimension
+from .._models.intervals import Interval, Plan, sampled_outputs
+from .._models.linear import LinearModel
+from .base import AbstractForecast, Keys
+from .culprits import output_culprits
+from .flow import Flow
+from .motion import AbstractMotion, ExactTransition
+from .noise import AbstractNoise
+from .resampling import Resampling
+from .solvers import Stepping
+
+# Above this size, a small ensemble is not worth a d × d transition or an m × m covariance.
+_LARGE = 128
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class ParticleForecast(AbstractForecast):
+    """Moves n particles, after `resampling` them if that is given.
+
+    Attributes:
+        by_channel: The update will take the channels to be independent.
+    """
+
+    n: int
+    motion: AbstractMotion
+    resampling: Resampling | None = None
+    by_channel: bool = False
+
+    @property
+    def uses_transitions(self) -> bool:
+        return self.motion.exact
+
+    @property
+    def differentiates_zero_noise(self) -> bool:
+        # Draws borrow the derivative from transport, which is right for a Gaussian ensemble alone.
+        return self.motion.exact or not self.motion.noise.random
+
+    def __call__(
+        self, model: AbstractModel, belief: Ensemble, interval: Interval, keys: Keys
+    ) -> EnsemblePrediction:
+        start = belief
+        if self.resampling is not None:
+            start = self.resampling(model, belief, interval, keys.mixing)
+        moving = self._augmented(belief, start, interval)
+        moved, faults = self.motion(model, moving, interval, keys.forecast)
+        ensemble = Ensemble(moved.particles, start.log_weights, moved.reference)
+        if interval.plan.continuous:
+            outputs = moved.carried[:, : interval.integrals]
+            return EnsemblePrediction(
+                self._noisier(interval, moved), ensemble, outputs, moved, faults
+            )
+        outputs = sampled_outputs(model, moved.particles, interval)
+        suspects = output_culprits(model, interval, moved.particles, outputs)
+        return EnsemblePrediction(interval, ensemble, outputs, moved, faults, suspects)
+
+    def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
+        if key is None or not (self.motion.exact and self.motion.noise.random):
+            return key
+        shape = self.n, dimension(model) + plan.channels * plan.continuous
+        return standard_normal(key, shape, model.prior.mean.dtype)
+
+    def _augmented(self, belief: Ensemble, start: Ensemble, interval: Interval) -> Augmented:
+        particles, m = start.particles, interval.integrals
+        origin = whitened(belief, particles) if interval.plan.linked else particles[:, :0]
+        carried, unresolved = jnp.pad(origin, ((0, 0), (m, 0))), None
+        if (q := carried.shape[1]) and not (self.motion.noise.random or interval.plan.noiseless):
+            unresolved = jnp.zeros((q,) if m > _LARGE else (q, q), particles.dtype)
+        return Augmented(particles, carried, unresolved, start.reference)
+
+    def _noisier(self, interval: Interval, moved: Augmented) -> Interval:
+        """What the particles do not show of an increment's covariance counts as its noise."""
+        unresolved, m = moved.unresolved, interval.integrals
+        if unresolved is None:
+            return interval
+        if unresolved.ndim == 2 and (self.by_channel or interval.noise.outnumbers(self.n)):
+            unresolved = diagonal(unresolved)
+        more = jnp.maximum(unresolved[:m], 0) if unresolved.ndim == 1 else unresolved[:m, :m]
+        return dataclasses.replace(interval, noise=interval.noise.plus(more))
+
+
+def motion_for(
+    model: AbstractModel, stepping: Stepping, n: int, noise: AbstractNoise
+) -> AbstractMotion:
+    """The exact transition where there is one that is worth its cost, and else a solver."""
+    d = dimension(model)
+    if isinstance(model, LinearModel) and stepping.solver is None and (n > d or d <= _LARGE):
+        return ExactTransition(noise)
+    return Flow(noise, stepping)

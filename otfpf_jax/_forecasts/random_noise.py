@@ -1,0 +1,77 @@
+"""Process noise by random draws."""
+
+from collections.abc import Sequence
+from typing import final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._beliefs.ensemble import Augmented, Ensemble
+from .._linalg.draws import Key
+from .._linalg.kernels import epsilon, gram, left_inverse, matmul
+from .._linalg.rules import attach
+from .._models import covariance
+from .._models.base import AbstractModel, Input, Time
+from .._models.transition import Transition
+from .noise import AbstractNoise, depends_on_state, white_noise
+
+
+@final
+class RandomNoise(AbstractNoise):
+    """An independent draw for each particle."""
+
+    random = True
+
+    def over_transition(self, moving: Augmented, transition: Transition, key: Key) -> Augmented:
+        draws = white_noise(key, len(moving.particles), transition.root[0])
+        noise = matmul(draws, transition.root.T)
+        m = noise.shape[1] - moving.particles.shape[1]
+        moved = jnp.hstack([moving.carried[:, :m], moving.particles]) + noise
+        moved = _with_unreached_noise(moved, transition.noise.matrix, gram(transition.root))
+        carried = jnp.hstack([moved[:, :m], moving.carried[:, m:]])
+        return moving._replace(particles=moved[:, m:], carried=carried)
+
+    def kick(
+        self, moving: Augmented, model: AbstractModel, t: Time, u: Input, duration: Array, key: Key
+    ) -> Augmented:
+        def noise(x: Array, draws: Array) -> tuple[Array, Array, Array]:
+            cov = duration * model.diffusion(t, x, u)
+            root = covariance.root(cov)
+            return covariance.colour(root, draws), cov, gram(root) if cov.ndim == 2 else root**2
+
+        particles = moving.particles
+        draws = white_noise(key, len(particles), particles[0])
+        if depends_on_state(model):
+            added, *covs = jax.vmap(noise)(particles, draws[:, None])
+            added, covs = added[:, 0], [cov.mean(0) for cov in covs]
+        else:
+            added, *covs = noise(particles[0], draws)
+        return moving._replace(particles=_with_unreached_noise(particles + added, *covs))
+
+    def rate(self, particles: Array, cov: Array) -> float:
+        """Draws are exact at any size, so they ask for no short cells."""
+        return 0.0
+
+
+def _with_unreached_noise(particles: Array, cov: Array, drawn: Array) -> Array:
+    """The particles, with the derivative in a variance of zero, which draws cannot carry.
+
+    `drawn` equals `cov`, but is differentiated through its factor. What that leaves out of a change
+    in `cov` is added by transport. On a Gaussian ensemble that is exact as N grows.
+    """
+    n, d = particles.shape
+    if n <= d:
+        return particles
+    return attach(_unreached_change, [particles], [particles, cov - drawn], sparse=True)[0]
+
+
+def _unreached_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
+    moved, unreached = changes
+    if unreached is None:
+        return [moved]
+    ensemble = Ensemble(values[0])
+    inverse = left_inverse(ensemble.root(), epsilon(unreached) ** 0.25)
+    pull = matmul(ensemble.particles - ensemble.mean, gram(inverse.T))
+    spread = 0.5 * covariance.colour(unreached, pull)
+    return [spread if moved is None else moved + spread]

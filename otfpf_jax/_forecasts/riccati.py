@@ -1,0 +1,70 @@
+"""A linear model's moments through a solver, by the Kalman–Bucy equations."""
+
+import dataclasses
+from typing import Any, final
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._beliefs.moments import Moments
+from .._beliefs.predictions import GaussianPrediction
+from .._checks import failure
+from .._linalg.draws import Key
+from .._linalg.factored import Factored
+from .._linalg.kernels import identity
+from .._models import covariance
+from .._models.base import AbstractModel, Time
+from .._models.intervals import Interval, Plan
+from .._models.transition import Transition
+from .base import AbstractForecast, Keys
+from .feedback import Feedback
+from .integration import Problem, integrate
+from .linear import predict
+from .solvers import Stepping
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class RiccatiForecast(AbstractForecast):
+    """It takes an increment in along the way, and leaves a sample to the update."""
+
+    stepping: Stepping
+
+    uses_transitions = True
+    differentiates_zero_noise = True
+
+    def __call__(
+        self, model: Any, belief: Moments, interval: Interval, keys: Keys
+    ) -> GaussianPrediction:
+        def field(t: Time, moments: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+            feedback = Feedback.at(model, interval, t)
+            return feedback.mean_velocity(*moments), feedback.riccati(moments[1])
+
+        start = belief.mean, belief.cov
+        solution = integrate(self.stepping, lambda *_: Problem(field), model, interval, start)
+        mean, cov = solution.result
+        overshot = failure(
+            jnp.stack([fault.present for fault in covariance.faults("cov", cov)]).any(),
+            "the solver's step left the covariance indefinite. Use a smaller `dt`, or the "
+            "default `solver=None`, which is stable at any step.",
+        )
+        moved = Moments(mean, Factored.of_matrix(cov).compress())
+        moved = moved if belief.residue is None else moved.compensated()
+        faults = [Feedback.at(model, interval, interval.start).fault, *solution.faults(), overshot]
+        return predict(model, moved, _instant(interval, len(mean)))._replace(faults=faults)
+
+    def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
+        return key
+
+
+def _instant(interval: Interval, d: int) -> Interval:
+    """The sample at the interval's end, if there is one, with no time passing before it."""
+    unit = identity(d, interval.span)
+    return dataclasses.replace(
+        interval,
+        observed=interval.observed & (not interval.plan.continuous),
+        transition=Transition(
+            unit, None, Factored(0 * unit, 0 * unit), 0 * unit, None, 0 * unit[0]
+        ),
+        plan=interval.plan._replace(continuous=False, linked=False),
+    )

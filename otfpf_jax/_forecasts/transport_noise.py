@@ -1,0 +1,148 @@
+"""Process noise by transport."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Protocol, final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._beliefs.ensemble import Augmented, Ensemble
+from .._beliefs.shape import widen_and_smooth
+from .._linalg.draws import Key
+from .._linalg.factored import Factored
+from .._linalg.frames import Frame, orthonormalise
+from .._linalg.kernels import diagonal, gram, left_inverse, matmul
+from .._models import covariance
+from .._models.base import AbstractModel, Input, Time
+from .._models.transition import Transition
+from .noise import AbstractNoise, depends_on_state, white_noise
+
+
+class Score(Protocol):
+    """A kernel's estimate of ∇ log ρ from particles."""
+
+    def score(self, particles: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """At each particle."""
+
+    def metric(self, particles: Float[Array, "n d"]) -> tuple[Float[Array, "r d"], Any]:
+        """The matrix that takes states to the kernel's coordinates, and its bandwidth there."""
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class TransportNoise(AbstractNoise):
+    """The least movement that adds the noise's covariance. Nothing is drawn if N > d.
+
+    With a diffusion `map`, the particles first move down its estimate of the score, so that the
+    noise also smooths the ensemble's shape. An ensemble with a reference is smoothed towards that.
+    """
+
+    map: Score | None = None
+
+    random = False
+
+    def over_transition(self, moving: Augmented, transition: Transition, key: Key) -> Augmented:
+        joint, q = transition.noise.matrix, moving.carried.shape[1]
+        m = len(joint) - moving.particles.shape[1]
+        shared = jnp.pad(joint[:m, m:], ((0, q - m), (0, 0))), jnp.pad(joint[:m, :m], (0, q - m))
+        return _widen(moving, joint[m:, m:], key, shared=shared)
+
+    def kick(
+        self, moving: Augmented, model: AbstractModel, t: Time, u: Input, duration: Array, key: Key
+    ) -> Augmented:
+        def noise(x: Array) -> Array:
+            return duration * model.diffusion(t, x, u)
+
+        particles = moving.particles
+        cov = jax.vmap(noise)(particles).mean(0) if depends_on_state(model) else noise(particles[0])
+        shaped = None if self.map is None else self._down_the_score(particles, noise, cov)
+        return _widen(moving, cov, key, shaped=shaped)
+
+    def rate(self, particles: Array, cov: Array) -> Array | float:
+        """How many kernel variances the noise `cov` amounts to, if there is a kernel."""
+        if self.map is None:
+            return 0.0
+        whitener, bandwidth = self.map.metric(particles)
+        whitened = covariance.colour(cov, whitener)
+        return (whitened * whitener).sum() / (2 * bandwidth)
+
+    def _down_the_score(self, particles: Array, noise: Callable, mean_noise: Array) -> Array:
+        assert self.map is not None
+
+        def dense(x: Array) -> Array:
+            return covariance.dense(noise(x), len(x))
+
+        def step(x: Array, score: Array) -> Array:
+            divergence = jnp.trace(jax.jacfwd(dense)(x), axis1=1, axis2=2)
+            return -0.5 * (matmul(dense(x), score) + divergence)
+
+        # A step beyond the kernel's width would overshoot. The affine map supplies the rest.
+        share = 1 / jnp.maximum(1, self.rate(particles, mean_noise))
+        return particles + share * jax.vmap(step)(particles, self.map.score(particles))
+
+
+def _widen(
+    moving: Augmented,
+    cov: Array,
+    key: Key,
+    shared: tuple[Array, Array] | None = None,
+    shaped: Array | None = None,
+) -> Augmented:
+    """Adds `cov` by transport, from the `shaped` particles if they are given.
+
+    `shared` holds the covariance of the carried noise with the state's, and with itself.
+    """
+    n, d = moving.particles.shape
+    remainder = 0.0
+    if moving.reference is not None:
+        noise = covariance.factored(cov, d)
+        after, reference = widen_and_smooth(moving.particles, moving.reference, noise)
+        inverse, moving = left_inverse(after.factor), moving._replace(reference=reference)
+    else:
+        before = Frame.of_points(moving.particles)
+        if n > d:
+            factor = (Factored.of_factor(before.factor) + covariance.factored(cov, d)).cholesky()
+            inverse = left_inverse(factor)
+        else:
+            span, factor, inverse, remainder = _widen_span(before, cov, key)
+        start = before if shaped is None else Frame.of_points(shaped)
+        after = start.moved_to(before.mean, factor)
+    if moving.unresolved is None:
+        return moving._replace(particles=after.points + remainder)
+
+    centred = moving.carried.T - moving.carried.mean(0)[:, None]
+    cross = matmul(centred, moving.particles - after.mean) / n
+    cross += 0 if shared is None else shared[0]
+    old = matmul(centred, after.basis) / n
+    new = matmul(cross if n > d else matmul(cross, span), inverse.T)
+    carried = moving.carried + matmul(after.basis, (new - old).T)
+    if moving.unresolved.ndim == 1:
+        lost = (old**2 - new**2).sum(1) + (0 if shared is None else diagonal(shared[1]))
+    else:
+        lost = gram(old) - gram(new) + (0 if shared is None else shared[1])
+    return Augmented(after.points + remainder, carried, moving.unresolved + lost, moving.reference)
+
+
+def _widen_span(before: Frame, cov: Array, key: Key) -> tuple:
+    """For N ≤ d. Transport adds all the noise that is correlated with the ensemble's span.
+
+    No map can add the remainder, so that is drawn. Nothing of size d × d is formed.
+    """
+    n, r = before.basis.shape
+    span, upper = orthonormalise(before.factor)
+    touching = covariance.colour(cov, span.T)
+    inside = matmul(touching, span)
+    grown = (Factored.of_factor(upper.T) + Factored.of_matrix(inside)).cholesky()
+    inverse = left_inverse(grown)
+    tilt = matmul(inverse, touching - matmul(inside, span.T))
+
+    draws = white_noise(key, n, jnp.hstack([span[0], before.mean]))
+    noise = covariance.colour(covariance.root(cov), draws[:, r:])
+    along = matmul(noise, span)
+    explained = matmul(matmul(along + matmul(draws[:, :r], upper), inverse.T), tilt)
+    remainder = noise - matmul(along, span.T) - explained
+    # Centred, the draws leave the mean exact; rescaled, they still add the right covariance.
+    remainder = Ensemble(remainder).anomalies(remainder) * (n / (n - 1) ** 0.5)
+    return span, matmul(span, grown) + tilt.T, inverse, remainder

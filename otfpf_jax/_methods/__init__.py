@@ -1,0 +1,1 @@
+"""How a filter's parts are put together, to get through a block of rows."""

@@ -1,0 +1,68 @@
+"""The contract between a filter and the time loop."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._beliefs.base import AbstractBelief
+from .._beliefs.links import Link
+from .._beliefs.starts import AbstractStart
+from .._checks import Fault, Verdict, failure
+from .._models.base import AbstractModel
+from .._models.intervals import Plan
+from .block import Block
+from .zero_variances import Blind
+
+
+class Track(NamedTuple):
+    """What each row of a block gave.
+
+    Attributes:
+        links: Only if the run is smoothed.
+        ess: The effective sample size, only if the particles have weights.
+    """
+
+    mean: Float[Array, "T d"]
+    var: Float[Array, "T d"]
+    innovations: Float[Array, "T m"]
+    log_likelihoods: Float[Array, " T"]
+    links: Link | None
+    ess: Float[Array, " T"] | None
+    verdicts: Verdict
+
+
+class AbstractMethod(abc.ABC):
+    """A filter's parts, chosen for one model and one kind of data."""
+
+    start: AbstractStart
+
+    @property
+    @abc.abstractmethod
+    def uses_transitions(self) -> bool:
+        """Whether it needs each interval's `transition`."""
+
+    @abc.abstractmethod
+    def heeded(self, plan: Plan) -> Plan:
+        """The plan without the facts that it ignores, so that fewer programs are compiled."""
+
+    @abc.abstractmethod
+    def blind(self, model: AbstractModel, plan: Plan) -> Blind:
+        """Where it loses the derivative in a variance of zero."""
+
+    @abc.abstractmethod
+    def advance(
+        self, model: Any, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
+    ) -> tuple[AbstractBelief, Track, PyTree]:
+        """The belief after a block, each row's outcome, and a snapshot of each row that is kept."""
+
+
+def overflow(finite: Bool[Array, ""]) -> Fault:
+    """The fault of an estimate or a likelihood that is not finite."""
+    return failure(
+        ~finite,
+        "the estimate overflowed or became NaN. Look for an unstable mode that is not observed, "
+        "or a function that returns NaN. With a solver, try a smaller `dt` or `solver=None`. In "
+        "single precision, try `jax_enable_x64`.",
+    )

@@ -1,0 +1,89 @@
+"""A run of rows that is worked on at once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+from jaxtyping import Array, Bool, PyTree, UInt32
+
+from .._arrays import select
+from .._forecasts.base import Keys
+from .._models.intervals import Interval, Row, Schedule
+from .._models.transition import Transition
+
+
+class Marks(NamedTuple):
+    """For each row: its number among the rows that draw, and whether derivatives stop after it."""
+
+    number: UInt32[Array, " T"]
+    cut: Bool[Array, " T"] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Rows with their transitions. The last of each `stride` rows is kept.
+
+    A row with no span and no observation changes nothing, so such rows serve as padding.
+    """
+
+    schedule: Schedule
+    table: Transition | None
+    rows: Row
+    marks: Marks
+    keys_at: Callable[[UInt32[Array, ""]], Keys]
+    stride: int
+
+    @property
+    def length(self) -> int:
+        """The number of rows."""
+        return len(self.marks.number)
+
+    def interval(self, row: Row) -> Interval:
+        """The interval of one of `rows`."""
+        return self.schedule.interval(self.table, row)
+
+    def kept(self, rows: PyTree) -> PyTree:
+        """The rows that are kept, of something that has them all."""
+        return jax.tree.map(lambda x: x[self.stride - 1 :: self.stride], rows)
+
+    def map(self, function: Callable, *extras: PyTree) -> PyTree:
+        """`function(interval, *extras)` for all the rows at once."""
+        return jax.vmap(lambda row, *own: function(self.interval(row), *own))(self.rows, *extras)
+
+    def scan(
+        self, step: Callable, carry: Any, extras: PyTree, snapshot: Callable | None = None
+    ) -> tuple[Any, PyTree, PyTree]:
+        """The time loop. `step(carry, interval, extra)` gives the next carry and an output.
+
+        Returns the last carry, each row's output, and `snapshot(carry)` after each kept row.
+        """
+
+        def one(carry: Any, own: tuple) -> tuple[Any, PyTree]:
+            row, cut, extra = own
+            carry, output = step(carry, self.interval(row), extra)
+            return carry if cut is None else select(cut, lax.stop_gradient(carry), carry), output
+
+        def group(carry: Any, own: tuple) -> tuple[Any, tuple]:
+            carry, outputs = lax.scan(one, carry, own) if nested else one(carry, own)
+            return carry, (outputs, snapshot and snapshot(carry))
+
+        nested, rows = snapshot is not None and self.stride > 1, (self.rows, self.marks.cut, extras)
+        groups = fold(rows, self.length // self.stride) if nested else rows
+        carry, (outputs, snapshots) = lax.scan(group, carry, groups)
+        return carry, unfold(outputs) if nested else outputs, snapshots
+
+
+def fold(tree: PyTree, count: int) -> PyTree:
+    """Splits the rows into so many groups, along a new first axis."""
+    return jax.tree.map(lambda x: x.reshape(count, len(x) // count, *x.shape[1:]), tree)
+
+
+def unfold(tree: PyTree) -> PyTree:
+    """The inverse of `fold`."""
+
+    def merge(x: Array) -> Array:
+        return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+
+    return jax.tree.map(merge, tree)

@@ -1,0 +1,118 @@
+"""What each of the three passes does at one row, and what it gives for a block."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._beliefs.moments import Moments
+from .._forecasts.linear import predicted_covariance, predicted_means
+from .._linalg.conditioning import Split, differentiable, split
+from .._linalg.factored import Factored
+from .._linalg.kernels import gram
+from .._models.intervals import Interval
+from .._models.linear import LinearModel
+from .._updates.kalman import corrected, posterior_covariance
+from .around import Around
+from .block import Block
+
+
+class Gains(NamedTuple):
+    """The covariance pass.
+
+    Attributes:
+        updates: Each row's, before inflation.
+        last: The covariance after the block.
+        reused: Where the covariance had settled, so that the update is the one before.
+    """
+
+    updates: Split
+    last: Factored
+    finite: Bool[Array, " T"]
+    reused: Bool[Array, " T"]
+
+
+class Mean(NamedTuple):
+    """A mean and, in single precision, what rounding took from it."""
+
+    value: Float[Array, " d"]
+    residue: Float[Array, " d"] | None
+
+
+class MeanRow(NamedTuple):
+    """What the mean pass gives for a row. `offset` is that of the link for smoothing."""
+
+    mean: Float[Array, " d"]
+    offset: Float[Array, " r"]
+    innovations: Float[Array, " m"]
+    log_likelihood: Float[Array, ""]
+    finite: Bool[Array, ""]
+    contradicted: Bool[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class CovarianceStep:
+    """One row of the covariance pass. Its values and its derivatives are found apart."""
+
+    model: LinearModel
+    around: Around
+
+    def values(self, lower: Float[Array, "d d"], interval: Interval) -> tuple[Array, Split]:
+        """The next factor and the update, with no derivatives."""
+        joint, floors = predicted_covariance(self.model, interval, Factored(gram(lower), lower))
+        update = lax.stop_gradient(split(joint.factor, interval.observed, floors))
+        return self._after(update, interval, len(lower)).factor, update
+
+    def derivatives(
+        self, cov: Factored, interval: Interval, values: Split
+    ) -> tuple[Factored, Split]:
+        """The next covariance and the update, whose values are known, made differentiable."""
+        update = differentiable(values, predicted_covariance(self.model, interval, cov)[0].matrix)
+        return self._after(update, interval, len(cov.matrix)), update
+
+    def _after(self, update: Split, interval: Interval, d: int) -> Factored:
+        return self.around.inflated(posterior_covariance(update, d), interval.observed)
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanStep:
+    """One row of the mean pass, which is affine in the mean."""
+
+    model: LinearModel
+
+    def __call__(
+        self, mean: Mean, interval: Interval, given: tuple[Split, Float[Array, ""]]
+    ) -> tuple[Mean, MeanRow]:
+        """It is given the row's update and that update's `log_peak`."""
+        update, log_peak = given
+        observation, state = predicted_means(self.model, interval, *mean)
+        done = corrected(update, observation, state, interval)
+        log_likelihood = log_peak - 0.5 * (done.innovations**2).sum()
+        row = MeanRow(
+            done.mean,
+            done.offset,
+            done.innovations,
+            log_likelihood,
+            jnp.isfinite(log_likelihood + (0 * done.mean).sum()),
+            update.contradicts(
+                interval.y, observation.large + observation.small, interval.observed
+            ),
+        )
+        return Mean(done.mean, None if mean.residue is None else done.residue), row
+
+
+class Passes(NamedTuple):
+    """A way to run each pass through a block."""
+
+    covariances: Callable[[CovarianceStep, Factored, Block], Gains]
+    means: Callable[[MeanStep, Moments, Split, Block], tuple[Mean, MeanRow]]
+    rotations: Callable[[Float[Array, "d d"], Float[Array, "T d d"], Block], Float[Array, "T d d"]]
+    parallel: bool
+
+
+def is_finite(update: Split) -> Bool[Array, ""]:
+    """Whether an update's variances are."""
+    return jnp.isfinite((update.lower**2).sum(1)).all()

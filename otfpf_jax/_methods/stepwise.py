@@ -1,0 +1,116 @@
+"""A forecast and then an update, one row after another."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._beliefs.base import AbstractBelief
+from .._beliefs.links import regress
+from .._beliefs.starts import AbstractStart
+from .._checks import Verdict
+from .._forecasts.base import AbstractForecast, Keys
+from .._forecasts.linear import predict
+from .._linalg.draws import standard_normal
+from .._models.base import AbstractModel, dimension
+from .._models.intervals import Interval, Plan
+from .._updates.base import AbstractUpdate, Report
+from .._updates.kalman import KalmanUpdate
+from .around import Around
+from .base import AbstractMethod, Track, overflow
+from .block import Block
+from .zero_variances import Blind
+
+# From (the model, the belief before, the interval, the prediction, the posterior, the update's
+# report) to the step's report.
+Scoring = Callable[[Any, Any, Interval, Any, Any, Report], Report]
+
+
+def by_update(
+    model: Any, before: Any, interval: Interval, prediction: Any, posterior: Any, report: Report
+) -> Report:
+    """The update's own report on an ensemble, with the link found by regression."""
+    failed = ~jnp.isfinite(report.log_likelihood + posterior.mean.sum())
+    suspects = [fault._replace(present=fault.present & failed) for fault in prediction.suspects]
+    link = None
+    if interval.plan.linked:
+        link = regress(prediction.ensemble, prediction.moved, posterior, interval)
+    return report._replace(faults=[*suspects, *report.faults], link=link)
+
+
+def by_exact_law(
+    model: Any, before: Any, interval: Interval, prediction: Any, posterior: Any, report: Report
+) -> Report:
+    """The exact report from the moments at the interval's start, whatever a solver did since."""
+    return KalmanUpdate()(model, predict(model, before.moments(), interval), None)[1]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Stepwise(AbstractMethod):
+    """The method of all filters but the exact ones.
+
+    Attributes:
+        perturbs: The update needs a normal draw for each particle and channel.
+    """
+
+    start: AbstractStart
+    forecast: AbstractForecast
+    update: AbstractUpdate
+    around: Around = dataclasses.field(default_factory=Around)
+    score: Scoring = by_update
+    perturbs: bool = False
+
+    @property
+    def uses_transitions(self) -> bool:
+        return self.forecast.uses_transitions
+
+    def heeded(self, plan: Plan) -> Plan:
+        return plan._replace(parallel=False)
+
+    def blind(self, model: AbstractModel, plan: Plan) -> Blind:
+        _, n, d = self.start.layout(dimension(model))
+        if n is None:
+            return Blind(prior=plan.linked, R=plan.linked)
+        carried = n > d and self.forecast.differentiates_zero_noise and self.update.gaussian
+        return Blind(prior=True, Q=not carried, R=True)
+
+    def step(
+        self, model: AbstractModel, belief: Any, interval: Interval, keys: Keys
+    ) -> tuple[Any, Report]:
+        """The belief at the end of one interval."""
+        prediction = self.forecast(model, belief, interval, keys)
+        posterior, report = self.update(model, prediction, keys.update)
+        posterior = prediction.unless_idle(self.around.rotated(posterior, keys.mixing), interval)
+        report = self.score(model, belief, interval, prediction, posterior, report)
+        link = self.around.inflated(report.link, interval.observed)
+        report = report._replace(faults=[*prediction.faults, *report.faults], link=link)
+        return self.around.inflated(posterior, interval.observed), report
+
+    def advance(
+        self, model: Any, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
+    ) -> tuple[AbstractBelief, Track, PyTree]:
+        def step(belief: Any, interval: Interval, keys: Keys) -> tuple[Any, Track]:
+            belief, (innovations, log_likelihood, faults, link) = self.step(
+                model, belief, interval, keys
+            )
+            mean, var = belief.mean, belief.var
+            finite = jnp.isfinite(mean + var).all() & jnp.isfinite(log_likelihood)
+            ess = None if belief.weights is None else belief.effective_size()
+            verdict = Verdict.of([*faults, overflow(finite)])
+            return belief, Track(mean, var, innovations, log_likelihood, link, ess, verdict)
+
+        def predraw(count: Array) -> Keys:
+            return self._predrawn(model, block.schedule.plan, block.keys_at(count))
+
+        return block.scan(step, belief, jax.vmap(predraw)(block.marks.number), snapshot)
+
+    def _predrawn(self, model: AbstractModel, plan: Plan, keys: Keys) -> Keys:
+        keys = keys._replace(forecast=self.forecast.predraw(model, plan, keys.forecast))
+        if keys.update is None or not self.perturbs:
+            return keys
+        shape = self.start.layout(dimension(model)).n or 0, plan.channels
+        return keys._replace(update=standard_normal(keys.update, shape, model.prior.mean.dtype))

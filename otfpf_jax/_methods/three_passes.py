@@ -1,0 +1,122 @@
+"""The exact filters of a linear model, as three passes over a block.
+
+The covariances and gains need only the model, the times and the gaps. The means and the likelihood
+need the gains and the data. The particles' rotations need only the covariances.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._beliefs.base import AbstractBelief
+from .._beliefs.moments import Moments, Whitened
+from .._beliefs.starts import AbstractStart
+from .._checks import Fault, Verdict
+from .._linalg.draws import required
+from .._linalg.frames import random_basis
+from .._linalg.kernels import diagonal
+from .._linalg.scans import shifted
+from .._models.base import AbstractModel
+from .._models.intervals import Plan
+from .._models.linear import LinearModel
+from .._updates.kalman import contradiction, link_of, posterior_covariance
+from .around import Around
+from .base import AbstractMethod, Track, overflow
+from .block import Block
+from .passes import CovarianceStep, Gains, MeanStep, Passes
+from .turns import AbstractTurn, CovariancePath
+from .zero_variances import Blind
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class ThreePasses(AbstractMethod):
+    """`turn` says how whitened particles follow the moments, if there are any."""
+
+    start: AbstractStart
+    passes: Passes
+    turn: AbstractTurn | None = None
+    around: Around = dataclasses.field(default_factory=Around)
+
+    uses_transitions = True
+
+    def heeded(self, plan: Plan) -> Plan:
+        return plan._replace(noiseless=False, parallel=self.passes.parallel)
+
+    def blind(self, model: AbstractModel, plan: Plan) -> Blind:
+        # Smoothing works with whitened states.
+        return Blind(prior=plan.linked or not self.start.differentiates_zero_prior, R=plan.linked)
+
+    def advance(
+        self, model: LinearModel, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
+    ) -> tuple[AbstractBelief, Track, PyTree]:
+        first, observed = belief.moments(), block.rows.step.observed
+        gains = self.passes.covariances(CovarianceStep(model, self.around), first.factored, block)
+        last_mean, means = self.passes.means(MeanStep(model), first, gains.updates, block)
+
+        updated = jax.vmap(lambda x: posterior_covariance(x, len(first.mean)))(gains.updates)
+        covs = jax.vmap(self.around.inflated)(updated, observed)
+        last: Any = Moments(last_mean.value, gains.last, last_mean.residue)
+        kept = block.kept(Moments(means.mean, covs))
+        faults = [self._contradictions(model, first, gains, block)]
+        if self.turn is None:
+            snapshots = jax.vmap(snapshot)(kept)
+        else:
+            path = CovariancePath(shifted(first.factored, covs), updated, gains.reused)
+            turns, lost = self.turn(model, path, block)
+            rotations = self.passes.rotations(belief.rotation, turns, block)
+            last, snapshots = self._with_particles(belief, last, kept, rotations, block, snapshot)
+            faults += lost
+
+        links = None
+        if block.schedule.plan.linked:
+            links = jax.vmap(link_of)(gains.updates, means.offset)
+            links = jax.vmap(self.around.inflated)(links, observed)
+        faults.append(overflow(gains.finite & means.finite))
+        var, verdicts = jax.vmap(diagonal)(covs.matrix), Verdict.of_rows(faults)
+        track = Track(
+            means.mean, var, means.innovations, means.log_likelihood, links, None, verdicts
+        )
+        return last, track, snapshots
+
+    def _contradictions(self, model: Any, first: Moments, gains: Gains, block: Block) -> Fault:
+        """Only a noise-free channel can contradict, so only then is the mean pass run to see."""
+        model, first, updates = lax.stop_gradient((model, first, gains.updates))
+        determined = block.rows.step.observed & ~updates.active
+
+        def look() -> Array:
+            return self.passes.means(MeanStep(model), first, updates, block)[1].contradicted
+
+        nothing = jnp.zeros(block.length, bool)
+        return contradiction(lax.cond(unvmap_any(determined.any()), look, lambda: nothing))
+
+    def _with_particles(
+        self,
+        first: Whitened,
+        last: Moments,
+        kept: Moments,
+        rotations: Float[Array, "T d d"],
+        block: Block,
+        snapshot: Callable,
+    ) -> tuple[Whitened, PyTree]:
+        observed = block.rows.step.observed.any(1)
+        latest = lax.cummax(jnp.where(observed, jnp.arange(block.length), -1))
+
+        def belief(moments: Moments, rotation: Array, row: Array) -> Whitened:
+            """A random rotation forgets the basis before it, so only the latest one counts."""
+            basis = first.basis
+            if self.around.rotate:
+                key = required(block.keys_at(block.marks.number[row]).mixing, "rotate the ensemble")
+                basis = jnp.where(row < 0, basis, random_basis(key, len(basis), rotation))
+            return Whitened(moments, basis, rotation)
+
+        snapshots = jax.vmap(lambda *x: snapshot(belief(*x)))(
+            kept, *block.kept((rotations, latest))
+        )
+        return belief(last, rotations[-1], latest[-1]), snapshots

@@ -1,0 +1,183 @@
+"""One pass of a filter through its data, inside a compiled program."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._arrays import cast, common_dtype
+from .._beliefs.base import AbstractBelief
+from .._beliefs.links import Link
+from .._checks import Fault, Verdict, failure
+from .._data.records import AbstractRecord, observations
+from .._data.timeline import Steps
+from .._forecasts.base import Keys
+from .._linalg.kernels import epsilon
+from .._linalg.promotion import usual_promotion
+from .._linalg.scans import shifted
+from .._methods.base import AbstractMethod
+from .._methods.block import Block, Marks
+from .._methods.zero_variances import marked, partly_lost
+from .._models.base import AbstractModel
+from .._models.intervals import Interval, Schedule
+from .doubts import Doubts, Finding
+from .loop import first_verdict, sweep
+from .misfit import misfits
+from .result import Result, Snapshot
+from .rounding import Estimate, rounding_findings, watch_rounding
+from .setup import Facts, Job, check_job
+from .state import State
+
+
+class Pass(NamedTuple):
+    """All that one pass through the data gives."""
+
+    state: State
+    verdict: Verdict
+    log_likelihood: Array
+    innovations: Array
+    observed: Array
+    links: Link | None
+    snapshots: PyTree
+    doubts: Doubts
+
+    def then(self, later: Verdict) -> "Pass":
+        """The same pass, which has also failed if `later` has a fault."""
+        verdict = self.verdict.then(later)
+        return self._replace(
+            state=dataclasses.replace(self.state, ok=verdict.ok),
+            verdict=verdict,
+            log_likelihood=jnp.where(verdict.ok, self.log_likelihood, -jnp.inf),
+            doubts=self.doubts.only_if(verdict.ok),
+        )
+
+    def result(self, data: AbstractRecord, snapshots: Snapshot, every: int) -> Result:
+        """The result with these estimates, which are thinned already."""
+        rows = slice(None, None, every)
+        innovations, observed = self.innovations[rows], self.observed[rows]
+        return Result(
+            data._clock[rows],
+            *snapshots,
+            innovations,
+            observed,
+            self.log_likelihood,
+            self.state.ok,
+            self.state,
+            self.state.ok & self.doubts.none,
+            self.doubts,
+        )
+
+
+class _Carry(NamedTuple):
+    """The belief, and in single precision how many steps' rounding errors it still holds."""
+
+    belief: Any
+    memory: Float[Array, " d"] | None
+
+
+@usual_promotion()
+def forward_pass(
+    job: Job,
+    state: State,
+    facts: Facts,
+    snapshot: Callable[[AbstractBelief], PyTree],
+    every: int = 1,
+    truncate: int | None = None,
+) -> Pass:
+    """Runs the filter, and keeps `snapshot(belief)` at every k-th row."""
+    check_job(job)
+    if len(job.data._clock.value) > 10_000:
+        # A long record that the caller closed over would take XLA minutes to constant-fold.
+        job = job._replace(data=lax.optimization_barrier(job.data))
+    data, plan = job.data, facts.plan
+    dtype = common_dtype(job.model, observations(data)[1], state._belief)
+    filter, model, belief, last_input = cast(
+        (job.filter, job.model, state._belief, state._input), dtype
+    )
+    method = filter.method(model, plan)
+    blind, resumed = method.blind(model, plan), state._count > 0
+    # A resumed run does not use the prior.
+    blind = blind._replace(prior=blind.prior and ~resumed)
+    steps, early = _steps_from(state, data, last_input, dtype)
+
+    # Idle steps are not counted, so that pieces draw the same numbers as the whole.
+    active = (~steps.idle).astype(jnp.uint32)
+    cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0
+    marks = Marks(state._count + jnp.cumsum(active) - active, cuts)
+    memory = None
+    if dtype == jnp.float32:
+        memory = jnp.zeros_like(belief.mean) if state._rounding is None else state._rounding
+    (belief, memory), (track, losses), snapshots = sweep(
+        functools.partial(_advance, method, model, snapshot),
+        _Carry(method.start.resumed(belief), memory),
+        Schedule(model, steps, data._clock, plan, method.uses_transitions),
+        marks,
+        (lambda _: Keys()) if state._stream is None else state._stream.keys_at,
+        belief.footprint() + plan.channels,
+        every,
+    )
+    results = belief, track.log_likelihoods.sum(), track.innovations, snapshots
+    belief, log_likelihood, innovations, snapshots = marked(results, model, blind)
+
+    stale = failure(~state.ok, "`state` comes from a run that failed, and cannot be continued.")
+    verdict = facts.verdict(job).then(Verdict.of([stale, early]))
+    verdict = verdict.then(first_verdict(track.verdicts, steps.end))
+    findings = misfits(track.innovations, steps.observed, track.ess, facts.layout.n)
+    findings["zero variance"] = Finding(partly_lost(model, blind), jnp.asarray(0))
+    findings |= rounding_findings(losses, model, steps, data._clock, resumed)
+    end = State(
+        belief,
+        data._clock[-1],
+        None if steps.inputs is None else steps.inputs[-1],
+        state._stream,
+        state._count + active.sum(dtype=jnp.uint32),
+        memory,
+        verdict.ok,
+        data._calendar or state._calendar,
+    )
+    return Pass(
+        end,
+        verdict,
+        jnp.where(verdict.ok, log_likelihood, -jnp.inf),
+        innovations,
+        steps.observed,
+        track.links,
+        snapshots,
+        Doubts.of(findings, data._clock).only_if(verdict.ok),
+    )
+
+
+def _advance(
+    method: AbstractMethod, model: AbstractModel, snapshot: Callable, carry: _Carry, block: Block
+) -> tuple[_Carry, tuple, PyTree]:
+    """One block, with the checks that are the same for every filter."""
+    first, memory, losses = carry.belief, carry.memory, None
+    belief, track, snapshots = method.advance(model, first, block, snapshot)
+    after = Estimate(track.mean, track.var)
+    before = shifted(Estimate(first.mean, first.var), after)
+
+    def checked(interval: Interval, mean: Array, verdict: Verdict) -> Verdict:
+        return Verdict.of(list(model.faults_at(interval.end, mean, interval.held))).then(verdict)
+
+    if memory is not None:
+        memory, losses = watch_rounding(model, block, before, after, memory, first.compensates)
+    verdicts = block.map(checked, before.mean, track.verdicts)
+    return _Carry(belief, memory), (track._replace(verdicts=verdicts), losses), snapshots
+
+
+def _steps_from(
+    state: State, data: AbstractRecord, last_input: Any, dtype: np.dtype
+) -> tuple[Steps, Fault]:
+    steps = Steps.of(data, state._clock, last_input, dtype)
+    lead = steps.span[0]
+    early = Fault(
+        lead < -4 * epsilon(data._clock.value) * jnp.minimum(jnp.abs(steps.end[0]), 1e3),
+        "`ts` must not start before the time of `state`, but starts {0:.6g} earlier.",
+        (-lead,),
+    )
+    return steps._replace(span=jnp.where(steps.span < 0, 0, steps.span)), early

@@ -1,0 +1,48 @@
+"""The contract of an update."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, final
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._beliefs.ensemble import Ensemble
+from .._beliefs.links import Link
+from .._beliefs.predictions import EnsemblePrediction
+from .._checks import Fault
+from .._linalg.draws import Key
+from .._models.base import AbstractModel
+
+
+class Report(NamedTuple):
+    """What a step found out besides the new belief."""
+
+    innovations: Float[Array, " m"]
+    log_likelihood: Float[Array, ""]
+    faults: Sequence[Fault] = ()
+    link: Link | None = None
+
+
+class AbstractUpdate(abc.ABC):
+    """Conditions a prediction on its interval's observation."""
+
+    # Whether it depends on the forecast through its first two moments alone.
+    gaussian: ClassVar[bool]
+
+    @abc.abstractmethod
+    def __call__(self, model: AbstractModel, prediction: Any, key: Key) -> tuple[Any, Report]:
+        """The posterior, and what was found out on the way."""
+
+
+@final
+class NoUpdate(AbstractUpdate):
+    """For a forecast that has taken the observation in already."""
+
+    gaussian = True
+
+    def __call__(
+        self, model: AbstractModel, prediction: EnsemblePrediction, key: Key
+    ) -> tuple[Ensemble, Report]:
+        y = prediction.interval.y
+        return prediction.ensemble, Report(jnp.zeros_like(y), jnp.zeros_like(y[0]))

@@ -1,0 +1,76 @@
+"""An update that the user has written."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._beliefs.ensemble import Ensemble
+from .._beliefs.predictions import EnsemblePrediction
+from .._checks import failure
+from .._linalg.draws import Key
+from .._linalg.kernels import identity
+from .._models.base import AbstractModel
+from .analysis import analyse, log_likelihoods
+from .base import AbstractUpdate, Report
+
+
+class Forecast(eqx.Module):
+    """What the `update` of a `CustomFilter` is given. `CustomFilter` describes the fields."""
+
+    particles: Float[Array, "n d"]
+    outputs: Float[Array, "n m"]
+    y: Float[Array, " m"]
+    observed: Bool[Array, " m"]
+    R: Float[Array, "m m"]
+    log_likelihoods: Float[Array, " n"]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class CustomUpdate(AbstractUpdate):
+    """The likelihood and the innovations are those of the forecast's first two moments."""
+
+    function: Callable[[Forecast, Key], Any]
+
+    gaussian = False
+
+    def __call__(
+        self, model: AbstractModel, prediction: EnsemblePrediction, key: Key
+    ) -> tuple[Ensemble, Report]:
+        interval, forecast, outputs = prediction.interval, prediction.ensemble, prediction.outputs
+        seen = interval.observed
+        logs, singular = log_likelihoods(outputs, interval)
+        given = Forecast(
+            forecast.particles,
+            jnp.where(seen, outputs, 0),
+            interval.y,
+            seen,
+            jnp.where(seen[:, None] & seen, interval.noise.cov.matrix, identity(len(seen), logs)),
+            jnp.where(singular.present, jnp.nan, logs),
+        )
+        particles = _checked(self.function(given, key), forecast.particles)
+        lost = failure(
+            seen.any() & jnp.isfinite(outputs).all() & ~jnp.isfinite(particles).all(),
+            "`update` returned NaN or infinity from a finite forecast. Look for a division by zero "
+            "or a singular solve. `forecast.log_likelihoods` is NaN if `R` is singular.",
+        )
+        report = analyse(forecast, outputs, interval).report
+        return forecast.moved_to(particles), report._replace(faults=[*report.faults, lost])
+
+
+def _checked(returned: Any, like: Float[Array, "n d"]) -> Float[Array, "n d"]:
+    if not eqx.is_array(returned):
+        raise TypeError(
+            f"`update` must return the new particles, an array of shape {like.shape}, "
+            f"but returns a {type(returned).__name__}."
+        )
+    if returned.shape != like.shape or jnp.iscomplexobj(returned):
+        raise ValueError(
+            f"`update` must return the new particles, real and of shape {like.shape}, "
+            f"but returns shape {returned.shape} and type {returned.dtype}."
+        )
+    return jnp.asarray(returned, like.dtype)

@@ -1,0 +1,90 @@
+"""Kalman's update of moments, in square-root form."""
+
+from typing import NamedTuple, final
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._beliefs.links import Link
+from .._beliefs.moments import Moments
+from .._beliefs.predictions import GaussianPrediction, Sum
+from .._checks import Fault, failure
+from .._linalg.conditioning import Split, differentiable, split
+from .._linalg.draws import Key
+from .._linalg.factored import Factored
+from .._linalg.kernels import gram, matmul
+from .._models.base import AbstractModel
+from .._models.intervals import Interval
+from .base import AbstractUpdate, Report
+
+
+class Correction(NamedTuple):
+    """What one observation does to the mean.
+
+    Attributes:
+        residue: What rounding took from the mean.
+        offset: The mean of the whitened state before, for smoothing.
+    """
+
+    mean: Float[Array, " d"]
+    residue: Float[Array, " d"]
+    offset: Float[Array, " r"]
+    innovations: Float[Array, " m"]
+
+
+@final
+class KalmanUpdate(AbstractUpdate):
+    """The exact posterior of a Gaussian prediction."""
+
+    gaussian = True
+
+    def __call__(
+        self, model: AbstractModel, prediction: GaussianPrediction, key: Key
+    ) -> tuple[Moments, Report]:
+        interval, d = prediction.interval, len(prediction.state.large)
+        values = split(prediction.cov.factor, interval.observed, prediction.floors)
+        update = differentiable(values, prediction.cov.matrix)
+        done = corrected(update, prediction.observation, prediction.state, interval)
+        expected = prediction.observation.large + prediction.observation.small
+        report = Report(
+            done.innovations,
+            update.log_density(done.innovations),
+            [contradiction(values.contradicts(interval.y, expected, interval.observed))],
+            link_of(update, done.offset) if interval.plan.linked else None,
+        )
+        residue = done.residue if prediction.compensated else None
+        return Moments(done.mean, posterior_covariance(update, d), residue), report
+
+
+def corrected(update: Split, observation: Sum, state: Sum, interval: Interval) -> Correction:
+    """The part of the update that depends on the data."""
+    residual = jnp.where(interval.observed, (interval.y - observation.large) - observation.small, 0)
+    shift, d = matmul(update.gain, residual), len(state.large)
+    small = state.small + shift[:d]
+    mean = state.large + small
+    residue = lax.stop_gradient(small - (mean - state.large))
+    return Correction(mean, residue, shift[d:], update.standardise(residual))
+
+
+def posterior_covariance(update: Split, d: int) -> Factored:
+    """That of the state's d components."""
+    return Factored(update.cov[:d, :d], update.lower[:d, :d])
+
+
+def link_of(update: Split, offset: Float[Array, " d"]) -> Link:
+    """The law of the whitened state before, given the whitened state now."""
+    d = len(offset)
+    gain = Factored(update.cov, update.lower).lower()[d:, :d]
+    # Taken from the matrix, the residual keeps its derivative at Q = 0.
+    residual = Factored(update.cov[d:, d:] - gram(gain), update.lower[d:, d:])
+    return Link(offset, gain, residual.refreshed())
+
+
+def contradiction(present: Array) -> Fault:
+    """The fault of data that have probability zero."""
+    return failure(
+        present,
+        "a noise-free channel contradicts a value that was known exactly. "
+        "Give `R` or `Q` a positive variance there.",
+    )

@@ -1,0 +1,54 @@
+"""The update of each component from the channels near it."""
+
+import dataclasses
+from typing import final
+
+import jax.numpy as jnp
+
+from .._beliefs.ensemble import Ensemble
+from .._beliefs.predictions import EnsemblePrediction
+from .._checks import Fault, failure
+from .._linalg.draws import Key
+from .._linalg.kernels import diagonal
+from .._models.base import AbstractModel
+from .._models.intervals import Interval
+from .._models.sensor import SensorNoise
+from .analysis import EnsembleSpace
+from .base import AbstractUpdate, Report
+from .localization import Localization
+from .perturbed import perturbations
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class LocalUpdate(AbstractUpdate):
+    """By a symmetric square root, or by `perturbed` observations."""
+
+    localization: Localization
+    perturbed: bool
+
+    gaussian = True
+
+    def __call__(
+        self, model: AbstractModel, prediction: EnsemblePrediction, key: Key
+    ) -> tuple[Ensemble, Report]:
+        interval = prediction.interval
+        noise = SensorNoise.of(interval.noise.variances, len(interval.y))
+        local = EnsembleSpace(
+            prediction.ensemble, prediction.outputs, dataclasses.replace(interval, noise=noise)
+        )
+        draws = perturbations(prediction, key) if self.perturbed else None
+        posterior = prediction.ensemble.moved_to(local.update_locally(self.localization, draws))
+        return posterior, local.report._replace(
+            faults=[_correlated(interval), *local.report.faults]
+        )
+
+
+def _correlated(interval: Interval) -> Fault:
+    """The fault of correlated channels, which cannot be tapered one by one."""
+    cov = interval.noise.cov.matrix
+    return failure(
+        interval.noise.full is not None and (cov != jnp.diag(diagonal(cov))).any(),
+        "`localization` needs a diagonal `R`, but `R` has correlations. Leave out one or "
+        "the other.",
+    )
