@@ -40,7 +40,7 @@ KINDS = {
         "To move them, start from a small positive value, or use `run` with `Kalman()`."
     ),
     "outlier": (
-        "At {when}, channel {0:.0f} is {1:.3g} standard deviations from its forecast, which spoils "
+        "At {when}, channel {0:.0f} is {1:.4g} standard deviations from its forecast, which spoils "
         "the estimates that follow. If the reading is a code for a missing value, such as -999, or "
         "a glitch, replace it with NaN. If it is real, check its unit and the prior, that Q and R "
         "are not far too small, and that A or `drift` is a rate of change and not a transition "
@@ -129,8 +129,6 @@ class Doubts(eqx.Module):
         """What is doubted, and for a batch in which member. The values must be known."""
         rows = np.asarray(self.rows)
         suspect = (rows >= 0).any(-1) | ~np.asarray(ok)
-        if not suspect.any():
-            return []
         host, ok = jax.tree.map(np.asarray, self), np.broadcast_to(np.asarray(ok), suspect.shape)
         messages = []
         for member in map(tuple, np.argwhere(suspect).tolist()):

@@ -113,7 +113,9 @@ def forecast(
 def deliver(result: Result, verdict: Verdict, throw: bool) -> Result:
     """Raises or warns as is due. Only a public function may call it: warnings name its caller."""
     result = verdict.enforce(result) if throw else result
-    if not is_traced(result._doubts):
+    # A sound run pays for reading one flag.
+    sound = not is_traced(result.trusted) and np.asarray(result.trusted)
+    if not sound and not is_traced(result._doubts):
         for message in result._doubts.messages(result.state._calendar):
             warnings.warn(message, FilterWarning, stacklevel=3)
     return result
