@@ -2,13 +2,14 @@
 
 import ast
 import inspect
+import itertools
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import make_api
-import pytest
 
 import otfpf_jax as fpf
 
@@ -67,14 +68,26 @@ def imported_parts(path):
                     yield parts[1]
 
 
-@pytest.mark.parametrize("layer", range(len(LAYERS)))
-def test_imports_point_down_the_layers(layer):
-    allowed = {part for parts in LAYERS[: layer + 1] for part in parts}
-    paths = [
-        p
-        for p in ROOT.rglob("*.py")
-        if p.relative_to(ROOT).parts[0].removesuffix(".py") in LAYERS[layer]
-    ]
-    assert paths
-    for path in paths:
-        assert set(imported_parts(path)) <= allowed, path
+def part_of(path):
+    return path.relative_to(ROOT).parts[0].removesuffix(".py")
+
+
+def test_imports_point_down_the_layers():
+    heights = {part: height for height, parts in enumerate(LAYERS) for part in parts}
+    for path in ROOT.rglob("*.py"):
+        for imported in imported_parts(path):
+            assert heights[imported] <= heights[part_of(path)], (path, imported)
+
+
+def test_forecasts_and_updates_do_not_know_each_other():
+    for one, other in itertools.permutations(["_forecasts", "_updates"]):
+        paths = list((ROOT / one).glob("*.py"))
+        assert paths
+        assert other not in {part for path in paths for part in imported_parts(path)}
+
+
+def test_each_filter_is_a_final_class_on_the_one_base():
+    filters = [x for x in map(vars(fpf).get, fpf.__all__) if hasattr(x, "method")]
+    assert len(filters) >= 8
+    assert all(x.__final__ and x.__bases__ == fpf.Kalman.__bases__ for x in filters)
+    assert fpf.Kalman.__base__.__bases__ == (eqx.Module,)

@@ -17,7 +17,7 @@ from reference import posterior
 from otfpf_jax._cli.main import main
 
 NILE = files("otfpf_jax.datasets") / "nile.csv"
-FITTED = Path(__file__).parent / "fixtures" / "fitted_v1.toml"
+FITTED = Path(__file__).parents[1] / "fixtures" / "fitted_v1.toml"
 START = """
 [data]
 time = "year"

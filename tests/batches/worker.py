@@ -1,6 +1,7 @@
 """One process of the tests in test_batches.py: worker.py OUTPUT [ADDRESS RANK]"""
 
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ if __name__ == "__main__":
         jax.distributed.initialize(
             sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2]
         )
+    sys.path.append(str(Path(__file__).parents[1]))
     from test_batches import KEY, RUNS, fpf, one_run
 
     assert jax.device_count() == 4

@@ -13,7 +13,7 @@ from reference import assert_close, posterior
 
 import otfpf_jax as fpf
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize(
