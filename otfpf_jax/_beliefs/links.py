@@ -27,6 +27,14 @@ class Link(NamedTuple):
     gain: Float[Array, "r r"]
     residual: Factored
 
+    def back_through(self, earlier: "Link") -> "Link":
+        """The link over this step and the one before it."""
+        return Link(
+            earlier.offset + matmul(earlier.gain, self.offset),
+            matmul(earlier.gain, self.gain),
+            (self.residual.transform(earlier.gain) + earlier.residual).compress(),
+        )
+
     def inflated(self, factor: Float[Array, ""]) -> "Link":
         """The link after the present belief is inflated, which counts as added noise."""
         factor = jnp.maximum(factor, 1)

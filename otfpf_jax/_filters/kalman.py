@@ -10,9 +10,8 @@ from .._checks import Fault
 from .._forecasts.riccati import RiccatiForecast
 from .._forecasts.solvers import Stepping
 from .._methods.base import AbstractMethod
-from .._methods.sequential import SEQUENTIAL
 from .._methods.stepwise import Stepwise, by_exact_law
-from .._methods.three_passes import ThreePasses
+from .._methods.three_passes import ThreePasses, passes_for
 from .._models.base import AbstractModel
 from .._models.intervals import Plan
 from .._updates.kalman import KalmanUpdate
@@ -42,7 +41,7 @@ class Kalman(AbstractFilter):
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
         require_linear("Kalman", model)
         if self._stepping.solver is None:
-            return ThreePasses(MomentsStart(), SEQUENTIAL)
+            return ThreePasses(MomentsStart(), passes_for(plan))
         forecast = RiccatiForecast(self._stepping)
         return Stepwise(MomentsStart(), forecast, KalmanUpdate(), score=by_exact_law)
 

@@ -17,9 +17,8 @@ from .._forecasts.solvers import Stepping
 from .._forecasts.transport_noise import TransportNoise
 from .._methods.around import Around
 from .._methods.base import AbstractMethod
-from .._methods.sequential import SEQUENTIAL
 from .._methods.stepwise import Stepwise
-from .._methods.three_passes import ThreePasses
+from .._methods.three_passes import ThreePasses, passes_for
 from .._methods.turns import LeastMovement
 from .._models.base import AbstractModel, dimension
 from .._models.intervals import Plan
@@ -95,7 +94,9 @@ class OTFPF(AbstractFilter):
         n, stepping, around = self.n, self._stepping, Around(self.inflation, self.rotate)
         paper = has_paper_form(n, model, self.localization, self.gain)
         if paper and stepping.solver is None:
-            return ThreePasses(WhitenedStart(n, self._matched), SEQUENTIAL, LeastMovement(), around)
+            return ThreePasses(
+                WhitenedStart(n, self._matched), passes_for(plan), LeastMovement(), around
+            )
 
         scored = isinstance(self.gain, DiffusionMapGain)
         distorted = not isinstance(model, LinearModel) and n > dimension(model) and not scored

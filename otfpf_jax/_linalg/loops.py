@@ -15,6 +15,7 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .primitives import filled
 from .rules import attach, linear_map
 from .tracing import jvp_of_some, opened, replaced
 
@@ -102,8 +103,8 @@ class _Loop:
         def forward(_: Sequence, known: Sequence, tangents: Sequence) -> list[Array]:
             return self._pushed(known[1:], places, tangents)
 
-        def backward(_: Sequence, known: Sequence, cotangents: Sequence) -> list[Array]:
-            return self._pulled(known[0], known[1:], places, list(cotangents))
+        def backward(values: Sequence, known: Sequence, cotangents: Sequence) -> list[Array]:
+            return self._pulled(known[0], known[1:], places, filled(cotangents, values))
 
         return linear_map(forward, backward, values, sources, [changes[1 + k] for k in places])
 

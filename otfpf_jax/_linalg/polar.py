@@ -20,9 +20,11 @@ def polar(m: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 
 def polar_of_each(
-    stack: Float[Array, "T d d"], symmetric: Bool[Array, " T"]
+    stack: Float[Array, "T d d"], symmetric: Bool[Array, " T"] | None
 ) -> Float[Array, "T d d"]:
     """`polar` for many. A CPU does no work on those known to be `symmetric` and semi-definite."""
+    if symmetric is None:
+        return jax.vmap(polar)(stack)
 
     def in_turn(stack: Array, symmetric: Array) -> Array:
         def one(both: tuple[Array, Array]) -> Array:

@@ -10,10 +10,10 @@ from typing import Any, TypeVar
 import jax
 import jax.extend.core
 import jax.numpy as jnp
-from equinox.internal import create_vprim
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, Float
 
+from .primitives import filled, given, in_front, primitive
 from .promotion import usual_promotion
 from .tracing import jvp_of_some, opened
 
@@ -56,7 +56,8 @@ def linear_map(
 ) -> list[Array]:
     """The tangents of `values`, for a rule that JAX could not transpose by itself.
 
-    `forward` gives them from `tangents`, and `backward` is its transpose.
+    `forward` gives them from `tangents`, and `backward` is its transpose. A cotangent that is known
+    to be zero comes as `None`.
     """
     sizes = len(values), len(known)
     return _linear.bind(*values, *known, *tangents, forward=forward, backward=backward, sizes=sizes)
@@ -77,30 +78,36 @@ def _undefined_change(values: Sequence, sources: Sequence, changes: Sequence) ->
     return linear_map(forward, backward, *jax.lax.stop_gradient((values, sources)), changes[:1])
 
 
-def _given(tangents: Sequence) -> list:
-    return [None if type(tangent) is ad.Zero else tangent for tangent in tangents]
-
-
-def _filled(tangents: Sequence, like: Sequence) -> list[Array]:
-    pairs = zip(_given(tangents), like, strict=True)
-    return [jnp.zeros_like(x) if tangent is None else tangent for tangent, x in pairs]
-
-
 def _attached_values(*operands: Any, rule: Rule, count: int, sparse: bool) -> list:
     return list(operands[:count])
 
 
-@usual_promotion()
 def _attached_jvp(
     primals: Sequence, tangents: Sequence, *, rule: Rule, count: int, sparse: bool
 ) -> tuple[list, list]:
     values = _attach.bind(*primals, rule=rule, count=count, sparse=sparse)
     sources, changes = primals[count:], tangents[count:]
-    changes = _given(changes) if sparse else _filled(changes, sources)
+    changes = given(changes) if sparse else filled(changes, sources)
     return values, list(rule(values, sources, changes))
 
 
-_attach = create_vprim("otfpf_attach", _attached_values, _attached_values, _attached_jvp, None)
+def _attached_batch(
+    operands: Sequence, axes: Sequence, *, rule: Rule, count: int, sparse: bool
+) -> tuple[list, list]:
+    source_axes = list(axes[count:])
+
+    def batched(values: Sequence, sources: Sequence, changes: Sequence) -> Sequence[Array]:
+        return jax.vmap(rule, (0, source_axes, source_axes))(*map(list, (values, sources, changes)))
+
+    values = in_front(operands, axes, range(count))
+    return attach(batched, values, operands[count:], sparse), [0] * count
+
+
+_attach = primitive(
+    "otfpf_attach", _attached_values, _attached_values, _attached_jvp, _attached_batch
+)
+# It does nothing to the values, so there is nothing to trace.
+mlir.register_lowering(_attach, lambda _, *operands, count, **__: operands[:count])
 
 
 def _groups(operands: Sequence, sizes: tuple[int, int]) -> tuple[list, list, list]:
@@ -108,13 +115,12 @@ def _groups(operands: Sequence, sizes: tuple[int, int]) -> tuple[list, list, lis
     return flat[: sizes[0]], flat[sizes[0] : end], flat[end:]
 
 
-@usual_promotion()
 def _linear_values(*operands: Any, forward: Half, backward: Half, sizes: tuple) -> list:
     return list(forward(*_groups(operands, sizes)))
 
 
 def _linear_jvp(primals: Sequence, tangents: Sequence, **options: Any) -> tuple[list, list]:
-    return jvp_of_some(lambda flat: _linear_values(*flat, **options), primals, _given(tangents))
+    return jvp_of_some(lambda flat: _linear_values(*flat, **options), primals, given(tangents))
 
 
 @usual_promotion()
@@ -122,32 +128,26 @@ def _linear_transpose(
     cotangents: Sequence, *operands: Any, forward: Half, backward: Half, sizes: tuple
 ) -> list:
     values, known, _ = _groups(operands, sizes)
-    return [None] * sum(sizes) + list(backward(values, known, _filled(cotangents, values)))
+    return [None] * sum(sizes) + list(backward(values, known, given(cotangents)))
 
 
 def _linear_batch(
     operands: Sequence, axes: Sequence, *, forward: Half, backward: Half, sizes: tuple
 ) -> tuple[list, list]:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
-    values, known, tangents = _groups(operands, sizes)
-    value_axes, known_axes, tangent_axes = _groups(axes, sizes)
-
-    def in_front(arrays: list, axes: list) -> list[Array]:
-        return [
-            jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
-            for x, axis in zip(arrays, axes, strict=True)
-        ]
-
-    halves = (jax.vmap(half, (0, known_axes, 0)) for half in (forward, backward))
-    batched = in_front(values, value_axes), known, in_front(tangents, tangent_axes)
-    return linear_map(next(halves), next(halves), *batched), [0] * len(values)
+    values, known, tangents = _groups(range(len(operands)), sizes)
+    known_axes = [axes[k] for k in known]
+    return linear_map(
+        jax.vmap(forward, (0, known_axes, 0)),
+        jax.vmap(backward, (0, known_axes, 0)),
+        in_front(operands, axes, values),
+        [operands[k] for k in known],
+        in_front(operands, axes, tangents),
+    ), [0] * len(values)
 
 
-_linear = jax.extend.core.Primitive("otfpf_linear_map")
-_linear.multiple_results = True
-_linear.def_impl(_linear_values)
-_linear.def_abstract_eval(lambda *operands, sizes, **_: operands[: sizes[0]])
-ad.primitive_jvps[_linear] = _linear_jvp
+def _linear_types(*operands: Any, sizes: tuple, **_: Any) -> tuple:
+    return operands[: sizes[0]]
+
+
+_linear = primitive("otfpf_linear_map", _linear_values, _linear_types, _linear_jvp, _linear_batch)
 ad.primitive_transposes[_linear] = _linear_transpose
-batching.primitive_batchers[_linear] = _linear_batch
-mlir.register_lowering(_linear, mlir.lower_fun(_linear_values, multiple_results=True))

@@ -52,6 +52,10 @@ class AbstractMethod(abc.ABC):
         """Where it loses the derivative in a variance of zero."""
 
     @abc.abstractmethod
+    def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: PyTree) -> PyTree:
+        """`run()`, in the form that `vmap` makes the most of. `rows` are its times and gaps."""
+
+    @abc.abstractmethod
     def advance(
         self, model: Any, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
     ) -> tuple[AbstractBelief, Track, PyTree]:

@@ -1,7 +1,7 @@
 """What each of the three passes does at one row, and what it gives for a block."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,10 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._beliefs.moments import Moments
+from .._checks import Fault
 from .._forecasts.linear import predicted_covariance, predicted_means
 from .._linalg.conditioning import Split, differentiable, split
 from .._linalg.factored import Factored
 from .._linalg.kernels import gram
+from .._models.base import dimension
 from .._models.intervals import Interval
 from .._models.linear import LinearModel
 from .._updates.kalman import corrected, posterior_covariance
@@ -26,13 +28,16 @@ class Gains(NamedTuple):
     Attributes:
         updates: Each row's, before inflation.
         last: The covariance after the block.
-        reused: Where the covariance had settled, so that the update is the one before.
+        reused: Where the covariance had settled, so that the update is the one before. It is
+            `None` if all rows are to be worked on at once.
+        faults: Those that may be present in each row.
     """
 
     updates: Split
     last: Factored
     finite: Bool[Array, " T"]
-    reused: Bool[Array, " T"]
+    reused: Bool[Array, " T"] | None
+    faults: Sequence[Fault] = ()
 
 
 class Mean(NamedTuple):
@@ -64,17 +69,19 @@ class CovarianceStep:
         """The next factor and the update, with no derivatives."""
         joint, floors = predicted_covariance(self.model, interval, Factored(gram(lower), lower))
         update = lax.stop_gradient(split(joint.factor, interval.observed, floors))
-        return self._after(update, interval, len(lower)).factor, update
+        return self.after(update, interval).factor, update
 
     def derivatives(
         self, cov: Factored, interval: Interval, values: Split
     ) -> tuple[Factored, Split]:
         """The next covariance and the update, whose values are known, made differentiable."""
         update = differentiable(values, predicted_covariance(self.model, interval, cov)[0].matrix)
-        return self._after(update, interval, len(cov.matrix)), update
+        return self.after(update, interval), update
 
-    def _after(self, update: Split, interval: Interval, d: int) -> Factored:
-        return self.around.inflated(posterior_covariance(update, d), interval.observed)
+    def after(self, update: Split, interval: Interval) -> Factored:
+        """The covariance that the next row starts from."""
+        updated = posterior_covariance(update, dimension(self.model))
+        return self.around.inflated(updated, interval.observed)
 
 
 @dataclasses.dataclass(frozen=True)

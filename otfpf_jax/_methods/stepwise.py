@@ -78,6 +78,9 @@ class Stepwise(AbstractMethod):
         carried = n > d and self.forecast.differentiates_zero_noise and self.update.gaussian
         return Blind(prior=True, Q=not carried, R=True)
 
+    def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: PyTree) -> PyTree:
+        return run()
+
     def step(
         self, model: AbstractModel, belief: Any, interval: Interval, keys: Keys
     ) -> tuple[Any, Report]:

@@ -24,12 +24,15 @@ from .._linalg.kernels import diagonal
 from .._linalg.scans import shifted
 from .._models.base import AbstractModel
 from .._models.intervals import Plan
-from .._models.linear import LinearModel
+from .._models.linear import Coefficients, LinearModel
 from .._updates.kalman import contradiction, link_of, posterior_covariance
 from .around import Around
 from .base import AbstractMethod, Track, overflow
 from .block import Block
+from .parallel import PARALLEL
 from .passes import CovarianceStep, Gains, MeanStep, Passes
+from .sequential import SEQUENTIAL
+from .sharing import sharing
 from .turns import AbstractTurn, CovariancePath
 from .zero_variances import Blind
 
@@ -53,6 +56,14 @@ class ThreePasses(AbstractMethod):
         # Smoothing works with whitened states.
         return Blind(prior=plan.linked or not self.start.differentiates_zero_prior, R=plan.linked)
 
+    def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: PyTree) -> PyTree:
+        settings = [getattr(model, name) for name in Coefficients._fields], self.around.inflation
+        first = belief.moments().factored
+        if self.turn is None:
+            return sharing(run, (rows, first), settings)
+        # Ensembles that start from draws of their own have covariances of their own.
+        return sharing(run, rows, (settings, first))
+
     def advance(
         self, model: LinearModel, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
     ) -> tuple[AbstractBelief, Track, PyTree]:
@@ -64,7 +75,7 @@ class ThreePasses(AbstractMethod):
         covs = jax.vmap(self.around.inflated)(updated, observed)
         last: Any = Moments(last_mean.value, gains.last, last_mean.residue)
         kept = block.kept(Moments(means.mean, covs))
-        faults = [self._contradictions(model, first, gains, block)]
+        faults = [*gains.faults, self._contradictions(model, first, gains, block)]
         if self.turn is None:
             snapshots = jax.vmap(snapshot)(kept)
         else:
@@ -120,3 +131,8 @@ class ThreePasses(AbstractMethod):
             kept, *block.kept((rotations, latest))
         )
         return belief(last, rotations[-1], latest[-1]), snapshots
+
+
+def passes_for(plan: Plan) -> Passes:
+    """The way to run the passes that the plan asks for."""
+    return PARALLEL if plan.parallel else SEQUENTIAL

@@ -27,7 +27,7 @@ class CovariancePath(NamedTuple):
 
     before: Factored
     after: Factored
-    reused: Bool[Array, " T"]
+    reused: Bool[Array, " T"] | None
 
 
 class AbstractTurn(abc.ABC):

@@ -14,6 +14,7 @@ from .._data.records import AbstractRecord, Samples, dated, input_count
 from .._filters.base import AbstractFilter
 from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel, as_built
+from .devices import on_each_device
 from .doubts import FilterWarning
 from .forward import forward_pass
 from .result import Result, Save, Snapshot, check_save
@@ -34,6 +35,7 @@ def run(
     save: Save = EVERYTHING,
     throw: bool = True,
     truncate: int | None = None,
+    parallel: bool = False,
 ) -> Result:
     """Estimates the state at each time from the data up to that time.
 
@@ -51,25 +53,28 @@ def run(
         throw: Whether a numerical failure raises `FilterError`, or only sets `.ok` to false.
         truncate: Cuts derivatives through the state every so many steps. The values stay the
             same. It trades bias for bounded gradients on chaotic models.
+        parallel: Runs `Kalman` or `OTFPF` on a linear model by associative scans, in about log₂ T
+            rounds. That is more work in all, so it suits an accelerator and a long record.
     """
-    return deliver(*_filter(filter, model, data, key, particles, state, save, truncate), throw)
+    if truncate is not None and parallel:
+        raise ValueError("`truncate` cuts a loop over the rows, and `parallel=True` has none.")
+    job, facts = prepare(filter, model, data, parallel=parallel)
+    return deliver(*_filter(job, facts, key, particles, state, save, truncate), throw)
 
 
 def _filter(
-    filter: AbstractFilter,
-    model: AbstractModel,
-    data: AbstractRecord,
+    job: Job,
+    facts: Facts,
     key: PRNGKeyArray | None,
     particles: Any,
     state: State | None,
     save: Save,
     truncate: int | None,
 ) -> tuple[Result, Verdict]:
-    job, facts = prepare(filter, model, data)
     check_save(save, job, facts.layout)
     state = first_state(job, facts, key, particles, state)
     truncate = None if truncate is None else as_count("truncate", truncate, 1)
-    return _run(job, state, facts, save, truncate)
+    return on_each_device(lambda *x: _run(*x, facts, save, truncate), job, state)
 
 
 def forecast(
@@ -107,7 +112,7 @@ def forecast(
     data = Samples(times, blank, inputs=inputs)
     channels = model.channels(input_count(data))
     data = Samples(times, blank.repeat(channels, 1), inputs=inputs)
-    return deliver(*_filter(filter, model, data, key, None, state, save, None), throw)
+    return deliver(*_filter(*prepare(filter, model, data), key, None, state, save, None), throw)
 
 
 def deliver(result: Result, verdict: Verdict, throw: bool) -> Result:

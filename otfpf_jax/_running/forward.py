@@ -112,15 +112,21 @@ def forward_pass(
     memory = None
     if dtype == jnp.float32:
         memory = jnp.zeros_like(belief.mean) if state._rounding is None else state._rounding
-    (belief, memory), (track, losses), snapshots = sweep(
-        functools.partial(_advance, method, model, snapshot),
-        _Carry(method.start.resumed(belief), memory),
-        Schedule(model, steps, data._clock, plan, method.uses_transitions),
-        marks,
-        (lambda _: Keys()) if state._stream is None else state._stream.keys_at,
-        belief.footprint() + plan.channels,
-        every,
-    )
+    first = _Carry(method.start.resumed(belief), memory)
+
+    def through() -> tuple:
+        return sweep(
+            functools.partial(_advance, method, model, snapshot),
+            first,
+            Schedule(model, steps, data._clock, plan, method.uses_transitions),
+            marks,
+            (lambda _: Keys()) if state._stream is None else state._stream.keys_at,
+            belief.footprint() + plan.channels,
+            every,
+        )
+
+    rows = steps.observed, steps.start, steps.end, steps.span, data._clock
+    (belief, memory), (track, losses), snapshots = method.batched(through, model, belief, rows)
     results = belief, track.log_likelihoods.sum(), track.innovations, snapshots
     belief, log_likelihood, innovations, snapshots = marked(results, model, blind)
 

@@ -54,6 +54,8 @@ def sweep(
     """
     length = len(schedule.rows.step.span)
     sizes = Blocks.of(length, every, footprint + schedule.row_size)
+    if schedule.plan.parallel:
+        sizes = Blocks(1, length, 1)
     lead = sizes.steps - 1
 
     def run_block(carry: Any, own: tuple[Row, Marks]) -> tuple[Any, tuple]:

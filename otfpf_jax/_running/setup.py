@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._arrays import as_columns, cast, common_dtype
+from .._arrays import as_columns, as_flag, cast, common_dtype
 from .._beliefs.base import Layout
 from .._checks import Verdict, is_traced, is_vetted, not_finite, raise_first
 from .._data.records import (
@@ -31,6 +31,7 @@ from .._models.base import (
     with_compact_covariances,
 )
 from .._models.intervals import Plan
+from .devices import on_each_device
 from .state import State, Stream, as_key
 
 _EXAMPLES = {
@@ -85,15 +86,25 @@ def check_types(**arguments: Any) -> None:
             raise TypeError(f"`{name}` must be {example}, but is {found}.")
 
 
-def prepare(filter: Any, model: Any, data: Any, linked: bool = False) -> tuple[Job, Facts]:
+def prepare(
+    filter: Any, model: Any, data: Any, linked: bool = False, parallel: Any = False
+) -> tuple[Job, Facts]:
     """The job, and the facts that choose its compiled program."""
     check_types(filter=filter, model=model, data=data)
     model, channels = as_built(model), observations(data)[1].shape[-1]
     continuous, even = isinstance(data, Increments), known_evenness(data._clock)
-    plan = Plan(continuous, channels, even, is_noiseless(model), linked)
+    plan = Plan(
+        continuous, channels, even, is_noiseless(model), linked, as_flag("parallel", parallel)
+    )
     method = filter.method(model, plan)
     layout, vetted = method.start.layout(dimension(model)), map(is_vetted, (filter, model, data))
     facts = Facts(method.heeded(plan), layout, tuple(vetted))
+    if plan.parallel and not facts.plan.parallel:
+        raise ValueError(
+            "`parallel=True` needs a LinearModel, and `Kalman()` or `OTFPF(n)` with n above the "
+            "state's dimension and the default solver, gain and localization. Leave it out for "
+            f"this `{type(filter).__name__}` on a {type(model).__name__}."
+        )
     return Job(filter, with_compact_covariances(model), data), facts
 
 
@@ -119,7 +130,8 @@ def first_state(job: Job, facts: Facts, key: Any, particles: Any, state: State |
             particles = as_columns("particles", particles)
             if not is_traced(particles):
                 raise_first([not_finite("particles", jax.device_get(particles))])
-        return _start(job, key, stream, particles, facts.plan._replace(even=None, noiseless=False))
+        plan = facts.plan._replace(even=None, noiseless=False)
+        return on_each_device(lambda *x: _start(*x, plan), job, key, stream, particles)
     check_types(state=state)
     if particles is not None:
         raise ValueError("`particles` start a run and `state` continues one, but both were given.")

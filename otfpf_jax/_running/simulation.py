@@ -31,6 +31,7 @@ from .._models.base import (
 )
 from .._models.gaussian import draw
 from .._models.intervals import Interval, Plan, Schedule
+from .devices import on_each_device
 from .loop import first_verdict, sweep
 from .setup import check_types, unvetted_verdict
 from .state import as_key
@@ -71,7 +72,8 @@ def simulate(
     plan = Plan(kind is Increments, 0, known_evenness(blank._clock), is_noiseless(model))
     vetted = is_vetted(model), is_vetted(blank)
     key, stepping = as_key(required(key, "simulate")), Stepping(solver, dt, stepsize_controller)
-    drawn, verdict = _simulate(with_compact_covariances(model), blank, key, plan, vetted, stepping)
+    arguments = with_compact_covariances(model), blank, key
+    drawn, verdict = on_each_device(lambda *x: _simulate(*x, plan, vetted, stepping), *arguments)
     states, values = verdict.enforce(drawn)
     return states, kind(times, values, inputs=blank.inputs)
 

@@ -17,7 +17,9 @@ from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul
 from .._linalg.polar import polar
 from .._linalg.promotion import usual_promotion
+from .._linalg.scans import prefix_scan, shifted
 from .._models.base import AbstractModel
+from .devices import on_each_device
 from .filtering import EVERYTHING, deliver
 from .forward import forward_pass
 from .memory import check_fits
@@ -36,6 +38,7 @@ def smooth(
     state: State | None = None,
     save: Save = EVERYTHING,
     throw: bool = True,
+    parallel: bool = False,
 ) -> Result:
     """Estimates the state at each time from all the data. The arguments are those of `run`.
 
@@ -43,7 +46,7 @@ def smooth(
     smoothed particles are the filtered ones moved to the smoothed mean and covariance. The
     likelihood, the innovations, the warnings and the final state are those of the forward pass.
     """
-    job, facts = prepare(filter, model, data, linked=True)
+    job, facts = prepare(filter, model, data, linked=True, parallel=parallel)
     check_save(save, job, facts.layout)
     _, n, d = facts.layout
     rank = min(d, n or d)
@@ -54,7 +57,7 @@ def smooth(
         "Smooth overlapping pieces, each from a `state=`.",
     )
     state = first_state(job, facts, key, particles, state)
-    result, verdict = _smooth(job, state, facts, save)
+    result, verdict = on_each_device(lambda *x: _smooth(*x, facts, save), job, state)
     return deliver(result, verdict, throw)
 
 
@@ -68,26 +71,28 @@ def _smooth(job: Job, state: State, facts: Facts, save: Save) -> tuple[Result, V
 
     done = forward_pass(job, state, facts, keep)
     assert done.links is not None
-    thinned = jax.tree.map(lambda x: x[:: save.every], (*done.snapshots, *_backward(done.links)))
+    thinned = jax.tree.map(
+        lambda x: x[:: save.every], (*done.snapshots, *_backward(done.links, facts.plan.parallel))
+    )
     snapshots = jax.vmap(functools.partial(_colour, save))(*thinned)
     overflow = ~jnp.isfinite(snapshots.mean + snapshots.var).all()
     done = done.then(Verdict.of([failure(overflow, "The backward pass overflowed.")]))
     return done.result(job.data, snapshots, save.every), done.verdict
 
 
-def _backward(links: Link) -> tuple[Array, Factored]:
+def _backward(links: Link, parallel: bool) -> tuple[Array, Factored]:
     """Each whitened state's mean and covariance given all the data."""
-
-    def step(later: tuple[Array, Factored], link: Link) -> tuple:
-        mean, cov = later
-        earlier = (
-            link.offset + matmul(link.gain, mean),
-            (cov.transform(link.gain) + link.residual).compress(),
-        )
-        return earlier, later
-
     unit = identity(links.offset.shape[1], links.offset)
-    return lax.scan(step, (jnp.zeros_like(unit[0]), Factored(unit, unit)), links, reverse=True)[1]
+    last = Link(0 * unit[0], 0 * unit, Factored(unit, unit))
+    if parallel:
+        links = links._replace(residual=jax.vmap(Factored.compress)(links.residual))
+        backwards = shifted(last, jax.tree.map(lambda x: x[::-1], links))
+        laws = jax.tree.map(lambda x: x[::-1], prefix_scan(Link.back_through, backwards))
+    else:
+        laws = lax.scan(lambda law, link: (law.back_through(link), law), last, links, reverse=True)[
+            1
+        ]
+    return laws.offset, laws.residual
 
 
 def _colour(save: Save, filtered: Snapshot, root: Array, mean: Array, cov: Factored) -> Snapshot:
