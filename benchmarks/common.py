@@ -32,12 +32,13 @@ def timed(function):
     return time.perf_counter() - start
 
 
-def race(*functions, seconds=1.5):
-    """The median time of each function, warm, calling them in turn."""
+def race(*functions, seconds=1.5, in_a_row=3):
+    """The median time of each function, warm. They take turns, of a few calls each."""
     for function in functions:
         timed(function)
-    rounds = int(np.clip(seconds / sum(map(timed, functions)), 3, 200))
-    return np.median([[timed(function) for function in functions] for _ in range(rounds)], axis=0)
+    rounds = int(np.clip(seconds / in_a_row / sum(map(timed, functions)), 2, 100))
+    times = [[[timed(f) for _ in range(in_a_row)] for f in functions] for _ in range(rounds)]
+    return np.median(times, axis=(0, 2))
 
 
 def matrices(d, m, seed=0):

@@ -73,6 +73,32 @@ def many_models():
     return contest(ours, {"dynamax": theirs})
 
 
+def many_series(transform=lambda f: f):
+    A, C, data = base_case()
+    ts, series = np.asarray(data.ts), np.random.default_rng(0).normal(size=(1000, 1000, 2))
+
+    def side(f):
+        batch = jax.vmap(lambda A, C, y: f(A, C, fpf.Samples(ts, y)), (None, None, 0))
+        return functools.partial(jax.jit(transform(batch)), *jax.device_put((A, C, series)))
+
+    return contest(side(likelihood), {"dynamax": side(peers.dynamax_likelihood)})
+
+
+def gradient_of_the_sum(batch):
+    return jax.value_and_grad(lambda *arguments: batch(*arguments).sum())
+
+
+def own_gaps():
+    """dynamax takes no gaps, so the peer is statsmodels, one series after another."""
+    A, C, data = base_case()
+    ts, rng = np.asarray(data.ts), np.random.default_rng(0)
+    series = np.where(rng.random((1000, 1000, 2)) < 0.05, np.nan, rng.normal(size=(1000, 1000, 2)))
+    ours = jax.jit(jax.vmap(lambda A, C, y: likelihood(A, C, fpf.Samples(ts, y)), (None, None, 0)))
+    prepared = [peers.statsmodels_likelihoods(A, C, fpf.Samples(ts, y))[1] for y in series]
+    theirs = {"statsmodels (univariate)": lambda: np.array([peer() for peer in prepared])}
+    return contest(functools.partial(ours, *jax.device_put((A, C, series))), theirs)
+
+
 def ensembles(filter, keep_all=False):
     A, C, data = arguments = base_case()
     ours = compiled(functools.partial(ensemble, filter, keep_all), *arguments, KEY)
@@ -120,41 +146,40 @@ def time_first_call(name, side):
 JAX_PEERS = (peers.dynamax_likelihood, peers.cuthbert_likelihood)
 GRADIENT = jax.value_and_grad
 ROWS = [
-    ("Kalman log-likelihood", 8, lambda: against(peers.dynamax_likelihood)),
-    ("Kalman log-likelihood", 4, against_fastest),
-    ("value and gradient in A", 5, lambda: against(peers.dynamax_likelihood, GRADIENT)),
+    ("Kalman log-likelihood", lambda: against(peers.dynamax_likelihood)),
+    ("Kalman log-likelihood", against_fastest),
+    ("value and gradient in A", lambda: against(peers.dynamax_likelihood, GRADIENT)),
     (
         "uneven times, value",
-        10,
         lambda: against(peers.cd_dynamax_likelihood, tolerance=1e-4, even=False),
     ),
     (
         "uneven times, gradient",
-        10,
         lambda: against(peers.cd_dynamax_likelihood, GRADIENT, 1e-3, even=False),
     ),
-    ("256 models under vmap", 2, many_models),
-    ("OTFPF(100)", 10, lambda: ensembles(fpf.OTFPF(100))),
-    ("OTFPF(10_000)", 100, lambda: ensembles(fpf.OTFPF(10_000))),
-    ("OTFPF(100), all particles", 4, lambda: ensembles(fpf.OTFPF(100), keep_all=True)),
-    ("EnKF(100)", 1.5, lambda: ensembles(fpf.EnKF(100))),
-    ("FPF(100)", 1.5, lambda: ensembles(fpf.FPF(100))),
-    ("Kalman, d = 16", 1, lambda: against_fastest(JAX_PEERS, d=16, m=8)),
-    ("Kalman, d = 64", 1, lambda: against_fastest(JAX_PEERS, d=64, m=32)),
-    ("first call, Kalman", 1, lambda: first_call("Kalman")),
-    ("first call, EnKF(100)", 1, lambda: first_call("EnKF")),
+    ("1,000 series", many_series),
+    ("1,000 series, gradient", lambda: many_series(gradient_of_the_sum)),
+    ("1,000 series, each with its own gaps", own_gaps),
+    ("256 models under vmap", many_models),
+    ("OTFPF(100)", lambda: ensembles(fpf.OTFPF(100))),
+    ("OTFPF(10_000)", lambda: ensembles(fpf.OTFPF(10_000))),
+    ("OTFPF(100), all particles", lambda: ensembles(fpf.OTFPF(100), keep_all=True)),
+    ("EnKF(100)", lambda: ensembles(fpf.EnKF(100))),
+    ("FPF(100)", lambda: ensembles(fpf.FPF(100))),
+    ("Kalman, d = 16", lambda: against_fastest(JAX_PEERS, d=16, m=8)),
+    ("Kalman, d = 64", lambda: against_fastest(JAX_PEERS, d=64, m=32)),
+    ("first call, Kalman", lambda: first_call("Kalman")),
+    ("first call, EnKF(100)", lambda: first_call("EnKF")),
 ]
 
 
 def main(words):
     table = []
-    for work, target, measure in ROWS:
+    for work, measure in ROWS:
         if not words or any(word in work for word in words):
             own, peer, other = measure()
             times = {"ours (ms)": 1e3 * own, "peer (ms)": 1e3 * other}
-            table.append(
-                {"work": work, "peer": peer, **times, "ratio": other / own, "target": target}
-            )
+            table.append({"work": work, "peer": peer, **times, "ratio": other / own})
     report("speed", table)
 
 

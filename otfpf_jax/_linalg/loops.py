@@ -169,7 +169,7 @@ class _Loop:
             stretch = rounds - marks[top]
             kept = now.round + 1 == marks[top] + jnp.where(stretch > _KEPT_WHOLE, stretch // 2, 1)
             copies, marks = jax.tree.map(
-                lambda column, x: lax.dynamic_update_index_in_dim(column, x, top + 1, 0),
+                lambda column, x: column.at[top + 1].set(x, mode="promise_in_bounds"),
                 (copies, marks),
                 (carry, now.round + 1),
             )

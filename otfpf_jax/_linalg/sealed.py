@@ -92,9 +92,10 @@ def _lower(context: Any, *operands: Any, program: Any, seal: Seal) -> Any:
         )
 
 
-def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
-    """Drops the work for outputs that nobody reads."""
-    if not any(used):
+def _prune(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    """Drops the work for outputs that nobody reads. The other arguments vary with JAX."""
+    equation = others[-1]
+    if not any(used) and not equation.effects:
         return [False] * len(equation.invars), None
     program = equation.params["program"]
     pruned = partial_eval.dce_jaxpr(program.jaxpr, used, instantiate=True)[0]
@@ -115,3 +116,9 @@ _sealed = primitive(
 )
 partial_eval.dce_rules[_sealed] = _prune
 mlir.register_lowering(_sealed, _lower)
+# A user's function may print or call back.
+_sealed.def_effectful_abstract_eval(
+    lambda *operands, program, seal: (seal.types(program, operands), program.effects)
+)
+# The program is broken down into plain operations when it is lowered, so JAX need not do it before.
+_sealed.is_high = lambda *_, **__: False  # type: ignore[method-assign]

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, TypeVar, final
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -50,9 +51,10 @@ class _PerDevice(Seal):
             return jax.make_jaxpr(function)(list(map(_plain, operands)))
 
     def types(self, program: Any, operands: Sequence) -> list:
-        whole = operands[0].sharding.update(spec=jax.sharding.PartitionSpec())
+        like = next((x for x in operands if not x.sharding.mesh.empty), operands[0])
+        whole = like.sharding.update(spec=jax.sharding.PartitionSpec())
         return [
-            operands[0].update(shape=x.shape, dtype=x.dtype, weak_type=x.weak_type, sharding=whole)
+            like.update(shape=x.shape, dtype=x.dtype, weak_type=x.weak_type, sharding=whole)
             for x in program.out_avals
         ]
 
@@ -97,5 +99,8 @@ def _plain(x: Any) -> jax.ShapeDtypeStruct:
 
 def _varying_alike(operands: Sequence) -> list[Array]:
     """The same values, each typed as varying over every device that any of them does."""
-    never = functools.reduce(lax.bitwise_or, (lax.full_like(x, False, bool, ()) for x in operands))
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return list(operands)
+    flags = (lax.full_like(x, False, bool, ()) for x in operands if isinstance(x, jax.core.Tracer))
+    never = functools.reduce(lax.bitwise_or, flags, jnp.asarray(False))
     return [lax.select(never, x, x) for x in operands]
