@@ -16,8 +16,8 @@ from .records import AbstractRecord, Increments, observations
 class Steps(NamedTuple):
     """Step k leads from the time before `ts[k]` up to it, and ends with an observation.
 
-    `y` is zero where it is not `observed`. The input `held` acts along the way, and `inputs` at
-    the end. A step with no span and no observation changes nothing, so zeros serve as padding.
+    `y` is NaN where it is not `observed`. The input `held` acts along the way, and `inputs` at
+    the end. A step with no span and no observation changes nothing.
     """
 
     start: Float[Array, " T"]
@@ -44,7 +44,7 @@ class Steps(NamedTuple):
         inputs = None if data.inputs is None else data.inputs.astype(dtype)
         held = None if inputs is None or last_input is None else shifted(last_input, inputs)
         start, end = before.value.astype(dtype), data._clock.value.astype(dtype)
-        return Steps(start, end, span, jnp.where(observed, y, 0), observed, held, inputs)
+        return Steps(start, end, span, y, observed, held, inputs)
 
     @property
     def idle(self) -> Bool[Array, " T"]:

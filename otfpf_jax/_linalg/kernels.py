@@ -11,6 +11,8 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .products import small_product
+
 SMALL = 16
 UNROLLED = 8
 
@@ -28,7 +30,7 @@ def matmul(a: Array, b: Array) -> Array:
     """`a @ b` for a matrix and a matrix or vector, at full precision on every device."""
     if max(b.shape) > UNROLLED and len(a) * b.size > 1024:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    return (a * b).sum(1) if b.ndim == 1 else (a[:, :, None] * b).sum(1)
+    return small_product(a, b[:, None])[:, 0] if b.ndim == 1 else small_product(a, b)
 
 
 def gram(a: Float[Array, "n k"]) -> Float[Array, "n n"]:

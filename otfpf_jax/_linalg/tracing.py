@@ -29,15 +29,6 @@ def without_derivatives(function: Callable, *arguments: PyTree) -> PyTree:
     return pure(*jax.lax.stop_gradient((captured, *arguments)))
 
 
-def one_member_at_a_time(function: Callable, *arguments: PyTree) -> PyTree:
-    """Calls a function so that `vmap` loops over it, and no member waits for another's loops.
-
-    It must not be differentiated.
-    """
-    pure, captured = opened(function, *arguments)
-    return jax.custom_batching.sequential_vmap(pure)(captured, *arguments)
-
-
 def reads(function: Callable[[Array], PyTree], example: Any) -> bool:
     """Whether the result of `function` can depend on its one argument."""
     equations = jax.make_jaxpr(function)(example).jaxpr

@@ -10,6 +10,7 @@ from .._beliefs.base import AbstractBelief
 from .._beliefs.links import Link
 from .._beliefs.starts import AbstractStart
 from .._checks import Fault, Verdict, failure
+from .._data.clock import Clock
 from .._models.base import AbstractModel
 from .._models.intervals import Plan
 from .block import Block
@@ -33,6 +34,16 @@ class Track(NamedTuple):
     verdicts: Verdict
 
 
+class Rows(NamedTuple):
+    """A record's times and gaps, in all the forms in which a run reads them."""
+
+    clock: Clock
+    start: Float[Array, " T"]
+    end: Float[Array, " T"]
+    span: Float[Array, " T"]
+    observed: Bool[Array, "T m"]
+
+
 class AbstractMethod(abc.ABC):
     """A filter's parts, chosen for one model and one kind of data."""
 
@@ -52,8 +63,8 @@ class AbstractMethod(abc.ABC):
         """Where it loses the derivative in a variance of zero."""
 
     @abc.abstractmethod
-    def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: PyTree) -> PyTree:
-        """`run()`, in the form that `vmap` makes the most of. `rows` are its times and gaps."""
+    def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: Rows) -> PyTree:
+        """`run()`, in the form that `vmap` makes the most of."""
 
     @abc.abstractmethod
     def advance(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree, UInt32
 
@@ -43,6 +44,12 @@ class Block:
     def interval(self, row: Row) -> Interval:
         """The interval of one of `rows`."""
         return self.schedule.interval(self.table, row)
+
+    def without_data(self) -> "Block":
+        """The same times and gaps. What is computed from these alone is shared under `vmap`."""
+        blank = jnp.zeros(self.rows.step.y.shape, self.rows.step.y.dtype)
+        step = self.rows.step._replace(y=blank, held=None, inputs=None)
+        return dataclasses.replace(self, rows=self.rows._replace(step=step))
 
     def kept(self, rows: PyTree) -> PyTree:
         """The rows that are kept, of something that has them all."""

@@ -1,10 +1,11 @@
 """The three passes, one row after another."""
 
-import functools
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -14,13 +15,15 @@ from .._linalg.factored import Factored
 from .._linalg.kernels import diagonal, gram, matmul
 from .._linalg.polar import renormalise
 from .._linalg.rules import differentiated_as
-from .._linalg.tracing import one_member_at_a_time, without_derivatives
+from .._linalg.tracing import without_derivatives
 from .._models.intervals import Interval
 from .block import Block
 from .passes import CovarianceStep, Gains, Mean, MeanRow, MeanStep, Passes, is_finite
 
 # A factor that moves less than this has reached the fixed point of the Riccati recursion.
 _SETTLED = 1e-13
+# In fewer rows than this, few covariances settle.
+_FEW_ROWS = 32
 
 
 class _Values(NamedTuple):
@@ -37,14 +40,13 @@ def _covariances(step: CovarianceStep, first: Factored, block: Block) -> Gains:
         last, updates, _ = block.scan(lambda x, interval, _: step.values(x, interval), lower, None)
         return _Values(updates, jax.vmap(is_finite)(updates), _numbers(block), last)
 
-    def until_settled(lower: Array) -> _Values:
-        return one_member_at_a_time(functools.partial(_until_settled, step, block), lower)
-
     def all_values(lower: Array) -> _Values:
-        if block.rows.repeats is None:
+        if block.rows.repeats is None or block.length < _FEW_ROWS:
             return every_row(lower)
         # A GPU would have to ask the host at each row whether to go on.
-        return lax.platform_dependent(lower, cpu=until_settled, default=every_row)
+        return lax.platform_dependent(
+            lower, cpu=partial(_until_settled, step, block), default=every_row
+        )
 
     values = without_derivatives(all_values, first.factor)
 
@@ -62,7 +64,10 @@ def _covariances(step: CovarianceStep, first: Factored, block: Block) -> Gains:
 
 
 def _until_settled(step: CovarianceStep, block: Block, lower: Float[Array, "d d"]) -> _Values:
-    """Computes updates until the factor stops moving, and goes on where the rows next differ."""
+    """Computes updates until the factor stops moving, and goes on where the rows next differ.
+
+    The members of a batch go through the rows together, so all must have settled.
+    """
     repeats = jnp.append(jnp.asarray(block.rows.repeats), False)
 
     def at(row: Any, tree: PyTree) -> PyTree:
@@ -85,7 +90,7 @@ def _until_settled(step: CovarianceStep, block: Block, lower: Float[Array, "d d"
         scale = jnp.abs(lower) + diagonal(lower)[:, None]
         settled = (jnp.abs(lower - values.last) <= _SETTLED * scale).all()
         following, source = lax.while_loop(
-            lambda later: settled & at(later[0], repeats),
+            lambda later: unvmap_all(settled & at(later[0], repeats)),
             lambda later: (later[0] + 1, put(later[0], later[1], row)),
             (row + 1, values.source),
         )

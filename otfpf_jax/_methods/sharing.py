@@ -13,6 +13,7 @@ primitive, whose batching rule chooses:
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar, final
@@ -20,6 +21,7 @@ from typing import Any, TypeVar, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
@@ -28,19 +30,25 @@ from .._arrays import unless_differentiated
 from .._linalg.primitives import in_front
 from .._linalg.sealed import Seal, evaluate
 from .._linalg.tracing import replaced
+from .block import fold, unfold
 
 Tree = TypeVar("Tree")
 
+# A CPU works on about so many rows of all members at once, which keeps them in its cache.
+_ROWS_AT_ONCE = 2**17
+# With fewer rows than this, a member is not worth a round of a loop.
+_ROWS_ALONE = 64
 
-def sharing(run: Callable[[], Tree], often_equal: PyTree, seldom_equal: PyTree) -> Tree:
-    """`run()`. Of the arrays that it closes over, its covariances depend on the given ones."""
+
+def sharing(run: Callable[[], Tree], rows: int, often_equal: PyTree, seldom_equal: PyTree) -> Tree:
+    """`run()`, over so many rows. Its covariances depend on these arrays that it closes over."""
     program, result = jax.make_jaxpr(run, return_shape=True)()
 
     def places(arrays: PyTree) -> frozenset[int]:
         wanted = set(map(id, jax.tree.leaves(arrays)))
         return frozenset(k for k, x in enumerate(program.consts) if id(x) in wanted)
 
-    seal = _Layout(places(often_equal), places(seldom_equal))
+    seal = _Layout(rows, places(often_equal), places(seldom_equal))
     outputs = seal(partial(jax.core.eval_jaxpr, program.jaxpr), program.consts)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
@@ -48,8 +56,9 @@ def sharing(run: Callable[[], Tree], often_equal: PyTree, seldom_equal: PyTree) 
 @final
 @dataclasses.dataclass(frozen=True)
 class _Layout(Seal):
-    """The places of the operands that the covariances depend on."""
+    """The number of rows, and the places of the operands that the covariances depend on."""
 
+    rows: int
     often_equal: frozenset[int]
     seldom_equal: frozenset[int]
 
@@ -71,13 +80,27 @@ class _Layout(Seal):
         def member(run: Callable, own: dict[int, Array]) -> list:
             return run(program, replaced(operands, list(own), list(own.values())))
 
+        def at_once(shared: dict[int, Array], own: dict[int, Array]) -> list:
+            count = len(next(iter(own.values()))) if own else size
+            return jax.vmap(lambda own: member(evaluate, own | shared), axis_size=count)(own)
+
         def together(shared: dict[int, Array]) -> list:
             own = {k: x for k, x in batched.items() if k not in shared}
-            return jax.vmap(lambda own: member(evaluate, own | shared), axis_size=size)(own)
+            whole, groups = (
+                partial(at_once, shared, own),
+                math.ceil(size * self.rows / _ROWS_AT_ONCE),
+            )
+            if not own or min(groups, size) <= 1:
+                return whole()
+            in_turn = partial(_in_groups, partial(at_once, shared), own, size, min(groups, size))
+            return lax.platform_dependent(cpu=in_turn, default=whole)
 
         def apart() -> list:
+            whole = partial(at_once, {}, batched)
+            if self.rows < _ROWS_ALONE:
+                return whole()
             in_turn = partial(lax.map, partial(member, self.again), batched)
-            return lax.platform_dependent(cpu=in_turn, default=lambda: together({}))
+            return lax.platform_dependent(cpu=in_turn, default=whole)
 
         if self.seldom_equal & batched.keys():
             return apart()
@@ -88,7 +111,20 @@ class _Layout(Seal):
         return lax.cond(unvmap_all(equal), lambda: together(firsts), apart)
 
 
+def _in_groups(function: Callable, members: PyTree, size: int, groups: int) -> PyTree:
+    """`function(members)`, a group at a time. Reverse mode too holds only one group's values."""
+    # Groups that divide the batch spare a padded copy of it.
+    groups = next((k for k in range(groups, 2 * groups) if size % k == 0), groups)
+    padded = (
+        jax.tree.map(lambda x: x[np.minimum(np.arange(size + -size % groups), size - 1)], members)
+        if size % groups
+        else members
+    )
+    results = lax.map(jax.checkpoint(function, prevent_cse=False), fold(padded, groups))
+    return jax.tree.map(lambda x: x[:size], unfold(results))
+
+
 def _all_equal(members: Array) -> Bool[Array, ""]:
-    equal = (members == members[:1]).all()
+    equal = (members.min(0) == members.max(0)).all()
     # Equal numbers may still have derivatives of their own.
     return unless_differentiated(equal, members) if eqx.is_inexact_array(members) else equal

@@ -20,7 +20,7 @@ from .._models.intervals import Interval, Plan
 from .._updates.base import AbstractUpdate, Report
 from .._updates.kalman import KalmanUpdate
 from .around import Around
-from .base import AbstractMethod, Track, overflow
+from .base import AbstractMethod, Rows, Track, overflow
 from .block import Block
 from .zero_variances import Blind
 
@@ -78,7 +78,7 @@ class Stepwise(AbstractMethod):
         carried = n > d and self.forecast.differentiates_zero_noise and self.update.gaussian
         return Blind(prior=True, Q=not carried, R=True)
 
-    def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: PyTree) -> PyTree:
+    def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: Rows) -> PyTree:
         return run()
 
     def step(

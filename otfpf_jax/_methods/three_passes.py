@@ -27,7 +27,7 @@ from .._models.intervals import Plan
 from .._models.linear import Coefficients, LinearModel
 from .._updates.kalman import contradiction, link_of, posterior_covariance
 from .around import Around
-from .base import AbstractMethod, Track, overflow
+from .base import AbstractMethod, Rows, Track, overflow
 from .block import Block
 from .parallel import PARALLEL
 from .passes import CovarianceStep, Gains, MeanStep, Passes
@@ -56,19 +56,20 @@ class ThreePasses(AbstractMethod):
         # Smoothing works with whitened states.
         return Blind(prior=plan.linked or not self.start.differentiates_zero_prior, R=plan.linked)
 
-    def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: PyTree) -> PyTree:
+    def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: Rows) -> PyTree:
         settings = [getattr(model, name) for name in Coefficients._fields], self.around.inflation
         first = belief.moments().factored
         if self.turn is None:
-            return sharing(run, (rows, first), settings)
+            return sharing(run, len(rows.span), (rows, first), settings)
         # Ensembles that start from draws of their own have covariances of their own.
-        return sharing(run, rows, (settings, first))
+        return sharing(run, len(rows.span), rows, (settings, first))
 
     def advance(
         self, model: LinearModel, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
     ) -> tuple[AbstractBelief, Track, PyTree]:
         first, observed = belief.moments(), block.rows.step.observed
-        gains = self.passes.covariances(CovarianceStep(model, self.around), first.factored, block)
+        step = CovarianceStep(model, self.around)
+        gains = self.passes.covariances(step, first.factored, block.without_data())
         last_mean, means = self.passes.means(MeanStep(model), first, gains.updates, block)
 
         updated = jax.vmap(lambda x: posterior_covariance(x, len(first.mean)))(gains.updates)

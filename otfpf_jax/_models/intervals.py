@@ -41,7 +41,8 @@ class Plan(NamedTuple):
 class Interval:
     """One of `Steps`, with the model's part in it.
 
-    `noise` is that of `y`. `transition` is there if the filter asked for it.
+    `y` is zero where it is not observed, and `noise` is its noise.
+    `transition` is there if the filter asked for it.
     """
 
     start: Time
@@ -140,7 +141,8 @@ class Schedule:
             lambda x: lax.dynamic_index_in_dim(x, row.slot, 0, False, allow_negative_indices=False),
             table,
         )
-        return Interval(*row.step, self._sensor(row.step, transition), transition, self.plan)
+        step = row.step._replace(y=jnp.where(row.step.observed, row.step.y, 0))
+        return Interval(*step, self._sensor(step, transition), transition, self.plan)
 
     def _share(self, steps: Steps, clock: Clock) -> None:
         even, spacing = even_spacing(clock)

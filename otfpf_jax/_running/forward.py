@@ -20,7 +20,7 @@ from .._forecasts.base import Keys
 from .._linalg.kernels import epsilon
 from .._linalg.promotion import usual_promotion
 from .._linalg.scans import shifted
-from .._methods.base import AbstractMethod
+from .._methods.base import AbstractMethod, Rows
 from .._methods.block import Block, Marks
 from .._methods.zero_variances import marked, partly_lost
 from .._models.base import AbstractModel
@@ -94,68 +94,89 @@ def forward_pass(
     if len(job.data._clock.value) > 10_000:
         # A long record that the caller closed over would take XLA minutes to constant-fold.
         job = job._replace(data=lax.optimization_barrier(job.data))
-    data, plan = job.data, facts.plan
-    dtype = common_dtype(job.model, observations(data)[1], state._belief)
+    dtype = common_dtype(job.model, observations(job.data)[1], state._belief)
     filter, model, belief, last_input = cast(
         (job.filter, job.model, state._belief, state._input), dtype
     )
-    method = filter.method(model, plan)
-    blind, resumed = method.blind(model, plan), state._count > 0
-    # A resumed run does not use the prior.
-    blind = blind._replace(prior=blind.prior and ~resumed)
-    steps, early = _steps_from(state, data, last_input, dtype)
-
-    # Idle steps are not counted, so that pieces draw the same numbers as the whole.
-    active = (~steps.idle).astype(jnp.uint32)
-    cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0
-    marks = Marks(state._count + jnp.cumsum(active) - active, cuts)
-    memory = None
+    method = filter.method(model, facts.plan)
+    belief, memory = method.start.resumed(belief), None
     if dtype == jnp.float32:
         memory = jnp.zeros_like(belief.mean) if state._rounding is None else state._rounding
-    first = _Carry(method.start.resumed(belief), memory)
+    state = dataclasses.replace(state, _belief=belief, _rounding=memory)
+    steps, early = _steps_from(state, job.data, last_input, dtype)
+    blind = method.blind(model, facts.plan)
+    # A resumed run does not use the prior.
+    blind = blind._replace(prior=blind.prior and state._count == 0)
+    zero_variance = Finding(partly_lost(model, blind), jnp.asarray(0))
 
-    def through() -> tuple:
-        return sweep(
-            functools.partial(_advance, method, model, snapshot),
-            first,
-            Schedule(model, steps, data._clock, plan, method.uses_transitions),
-            marks,
-            (lambda _: Keys()) if state._stream is None else state._stream.keys_at,
-            belief.footprint() + plan.channels,
-            every,
+    def through() -> Pass:
+        stale = failure(~state.ok, "`state` comes from a run that failed, and cannot be continued.")
+        verdict = facts.verdict(job).then(Verdict.of([stale, early]))
+        run = _Run(method, model, job.data, facts, steps, snapshot, every, truncate)
+        done = run.from_state(state, verdict, {"zero variance": zero_variance})
+        numbers = done.state._belief, done.log_likelihood, done.innovations, done.snapshots
+        belief, total, innovations, snapshots = marked(numbers, model, blind)
+        end = dataclasses.replace(done.state, _belief=belief)
+        return done._replace(
+            state=end, log_likelihood=total, innovations=innovations, snapshots=snapshots
         )
 
-    rows = steps.observed, steps.start, steps.end, steps.span, data._clock
-    (belief, memory), (track, losses), snapshots = method.batched(through, model, belief, rows)
-    results = belief, track.log_likelihoods.sum(), track.innovations, snapshots
-    belief, log_likelihood, innovations, snapshots = marked(results, model, blind)
+    rows = Rows(job.data._clock, steps.start, steps.end, steps.span, steps.observed)
+    done = method.batched(through, model, belief, rows)
+    verdict, doubts = lax.stop_gradient((done.verdict, done.doubts))
+    return done._replace(verdict=verdict, doubts=doubts)
 
-    stale = failure(~state.ok, "`state` comes from a run that failed, and cannot be continued.")
-    verdict = facts.verdict(job).then(Verdict.of([stale, early]))
-    verdict = verdict.then(first_verdict(track.verdicts, steps.end))
-    findings = misfits(track.innovations, steps.observed, track.ess, facts.layout.n)
-    findings["zero variance"] = Finding(partly_lost(model, blind), jnp.asarray(0))
-    findings |= rounding_findings(losses, model, steps, data._clock, resumed)
-    end = State(
-        belief,
-        data._clock[-1],
-        None if steps.inputs is None else steps.inputs[-1],
-        state._stream,
-        state._count + active.sum(dtype=jnp.uint32),
-        memory,
-        verdict.ok,
-        data._calendar or state._calendar,
-    )
-    return Pass(
-        end,
-        verdict,
-        jnp.where(verdict.ok, log_likelihood, -jnp.inf),
-        innovations,
-        steps.observed,
-        track.links,
-        snapshots,
-        Doubts.of(findings, data._clock).only_if(verdict.ok),
-    )
+
+class _Run(NamedTuple):
+    """What stays the same through a pass."""
+
+    method: AbstractMethod
+    model: AbstractModel
+    data: AbstractRecord
+    facts: Facts
+    steps: Steps
+    snapshot: Callable[[AbstractBelief], PyTree]
+    every: int
+    truncate: int | None
+
+    def from_state(self, state: State, verdict: Verdict, findings: dict[str, Finding]) -> Pass:
+        """The pass. Its faults and doubts come after those given."""
+        method, model, data, (plan, layout, _), steps, snapshot, every, truncate = self
+        # Idle steps are not counted, so that pieces draw the same numbers as the whole.
+        active = (~steps.idle).astype(jnp.uint32)
+        cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0
+        (belief, memory), (track, losses), snapshots = sweep(
+            functools.partial(_advance, method, model, snapshot),
+            _Carry(state._belief, state._rounding),
+            Schedule(model, steps, data._clock, plan, method.uses_transitions),
+            Marks(state._count + jnp.cumsum(active) - active, cuts),
+            (lambda _: Keys()) if state._stream is None else state._stream.keys_at,
+            state._belief.footprint() + plan.channels,
+            every,
+        )
+        verdict = verdict.then(first_verdict(track.verdicts, steps.end))
+        findings = findings | misfits(track.innovations, steps.observed, track.ess, layout.n)
+        findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0)
+        end = State(
+            belief,
+            data._clock[-1],
+            None if steps.inputs is None else steps.inputs[-1],
+            state._stream,
+            state._count + active.sum(dtype=jnp.uint32),
+            memory,
+            verdict.ok,
+            data._calendar or state._calendar,
+        )
+        return Pass(
+            end,
+            verdict,
+            jnp.where(verdict.ok, track.log_likelihoods.sum(), -jnp.inf),
+            track.innovations,
+            steps.observed,
+            track.links,
+            snapshots,
+            Doubts.of(findings, data._clock).only_if(verdict.ok),
+        )
 
 
 def _advance(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._checks import Verdict
+from .._checks import Verdict, first_true
 from .._forecasts.base import Keys
 from .._methods.block import Block, Marks, fold, unfold
 from .._models.intervals import Row, Schedule
@@ -82,7 +82,7 @@ def sweep(
 
 def first_verdict(verdicts: Verdict, times: Array) -> Verdict:
     """Of one verdict for each step, the first with a fault, which now says when it happened."""
-    row = jnp.argmax(~verdicts.ok)
+    row = first_true(~verdicts.ok)[1]
     return jax.tree.map(lambda x: x[row], verdicts).prefixed(
         "At t = %s (row %s), ", times[row], row
     )

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import cast, common_dtype
@@ -20,6 +21,7 @@ from .._forecasts.solvers import Stepping
 from .._linalg.draws import required, standard_normal
 from .._linalg.promotion import usual_promotion
 from .._methods.block import Block, Marks
+from .._methods.sharing import sharing
 from .._methods.zero_variances import Blind, marked
 from .._models import covariance
 from .._models.base import (
@@ -119,15 +121,17 @@ def _simulate(
         keys = jax.vmap(block.keys_at)(block.marks.number)
         return block.scan(step, path, keys, lambda path: path.particles[0])
 
-    _, (values, verdicts), states = sweep(
-        advance,
-        Ensemble(draw(model.prior, standard_normal(prior_key, (1, d), dtype))),
-        Schedule(model, steps, blank._clock, plan, forecast.uses_transitions),
-        Marks(jnp.arange(shape[0], dtype=jnp.uint32), None),
-        keys_at,
-        d + m,
-    )
-    drawn = marked(
-        (states, values[int(plan.continuous) :]), model, Blind(prior=True, Q=True, R=True)
-    )
-    return drawn, verdict.then(first_verdict(verdicts, steps.end))
+    def through() -> tuple[tuple[Array, Array], Verdict]:
+        _, (values, verdicts), states = sweep(
+            advance,
+            Ensemble(draw(model.prior, standard_normal(prior_key, (1, d), dtype))),
+            Schedule(model, steps, blank._clock, plan, forecast.uses_transitions),
+            Marks(jnp.arange(shape[0], dtype=jnp.uint32), None),
+            keys_at,
+            d + m,
+        )
+        return (states, values[int(plan.continuous) :]), first_verdict(verdicts, steps.end)
+
+    drawn, later = sharing(through, shape[0], (), ()) if forecast.uses_transitions else through()
+    drawn = marked(drawn, model, Blind(prior=True, Q=True, R=True))
+    return drawn, verdict.then(lax.stop_gradient(later))
