@@ -142,15 +142,6 @@ class Verdict(eqx.Module):
                 values = jnp.where(fault.present, lax.stop_gradient(shown), values)
         return Verdict(index, values, tuple((f.message, f.error) for f in faults))
 
-    @staticmethod
-    def of_rows(faults: Sequence[Fault]) -> "Verdict":
-        """A verdict for each row, from faults without values that are present row by row."""
-
-        def one(*present: Array) -> Verdict:
-            return Verdict.of([f._replace(present=x) for f, x in zip(faults, present, strict=True)])
-
-        return jax.vmap(one)(*(fault.present for fault in faults))
-
     def prefixed(self, prefix: str, *values: Any) -> "Verdict":
         """The same, with each message after `prefix`, a %-format for `values`."""
         numbers = range(len(self.values), len(self.values) + len(values))

@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -24,7 +24,9 @@ from .kernels import (
     null_pivots,
     row_norms,
     sandwich,
+    stands_clear,
     symmetrise,
+    unless_needed,
 )
 from .rules import attach
 
@@ -89,10 +91,28 @@ def split(
         columns, lower = jnp.where(observed, whole[:, :m], 0), whole[m:, m:]
         singular = (diagonal(whole) <= jnp.hstack([floors * observed, pinned])).any()
         singular |= null_pivots(lower).any() if d else False
-        columns, lower = lax.cond(unvmap_any(singular), by_gram_schmidt, lambda: (columns, lower))
+        columns, lower = unless_needed(singular, by_gram_schmidt, lambda: (columns, lower))
     active = diagonal(columns[:m]) != 0
     whitener = invert_lower(jnp.where(active, columns[:m], identity(m, factor)))
     return Split(whitener, matmul(columns[m:], whitener), gram(lower), lower, active)
+
+
+def split_matrix(
+    joint: Float[Array, "m+d m+d"], observed: Bool[Array, " m"]
+) -> tuple[Split, Bool[Array, ""]]:
+    """`split` in a few library calls, and whether the matrix was fit for that; values only."""
+    m, kept = (
+        len(observed),
+        jnp.pad(observed, (0, len(joint) - len(observed)), constant_values=True),
+    )
+    joint = jnp.where(kept[:, None] & kept, joint, identity(len(joint), joint))
+    whole = lax.linalg.cholesky(joint, symmetrize_input=False)
+    whitener = jax.scipy.linalg.solve_triangular(whole[:m, :m], identity(m, joint), lower=True)
+    lower = whole[m:, m:]
+    update = Split(
+        whitener, matmul(whole[m:, :m], whitener), matmul(lower, lower.T), lower, observed
+    )
+    return update, stands_clear(whole, diagonal(joint))
 
 
 def rounding_floor(rows: Float[Array, "n k"]) -> Float[Array, " n"]:

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -27,6 +26,7 @@ from .kernels import (
     sandwich,
     symmetrise,
     triangularise,
+    unless_needed,
 )
 from .rules import attach
 
@@ -113,8 +113,8 @@ def _factorise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return scale[:, None] * _pivoted_cholesky(correlation)
     lower = jnp.linalg.cholesky(correlation + jnp.diag(scale == 0))
     regular = (diagonal(lower) ** 2 > epsilon(matrix) ** 0.5).all()
-    return scale[:, None] * lax.cond(
-        unvmap_any(~regular), lambda: _pivoted_cholesky(correlation), lambda: lower
+    return scale[:, None] * unless_needed(
+        ~regular, lambda: _pivoted_cholesky(correlation), lambda: lower
     )
 
 

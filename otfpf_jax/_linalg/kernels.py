@@ -4,6 +4,9 @@ On tiny matrices a library call costs more than its arithmetic, and it keeps XLA
 the time loop into one kernel. Below the sizes named here the work is written element-wise.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,8 +133,25 @@ def by_library(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
 
     squares = matmul(rows, rows.T)
     lower = lax.linalg.cholesky(squares, symmetrize_input=False)
-    clear = (diagonal(lower) ** 2 > epsilon(rows) ** 0.2 * diagonal(squares)).all()
-    return lax.cond(unvmap_any(~clear), by_qr, lambda: lower)
+    return unless_needed(~stands_clear(lower, diagonal(squares)), by_qr, lambda: lower)
+
+
+def stands_clear(lower: Float[Array, "n n"], variances: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether a Cholesky factor has lost few digits by being taken from the matrix."""
+    return (diagonal(lower) ** 2 >= epsilon(lower) ** 0.2 * variances).all()
+
+
+def unless_needed(
+    needed: Bool[Array, ""], general: Callable[[], Any], quick: Callable[[], Any]
+) -> Any:
+    """`general()`, which is always right, or on a CPU `quick()` where that is not `needed`.
+
+    A GPU would have to wait for the host at each such choice, which costs more than it saves.
+    """
+    general = jax.jit(general)
+    return lax.platform_dependent(
+        cpu=lambda: lax.cond(unvmap_any(needed), general, quick), default=general
+    )
 
 
 def triangularise(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
@@ -142,7 +162,7 @@ def triangularise(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
     if len(rows) <= SMALL:
         return gram_schmidt(rows)
     lower = by_library(rows)
-    return lax.cond(unvmap_any(null_pivots(lower).any()), gram_schmidt, lambda x: x, lower)
+    return unless_needed(null_pivots(lower).any(), lambda: gram_schmidt(lower), lambda: lower)
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

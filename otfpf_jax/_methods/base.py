@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._beliefs.base import AbstractBelief
 from .._beliefs.links import Link
 from .._beliefs.starts import AbstractStart
-from .._checks import Fault, Verdict, failure
+from .._checks import Fault, failure
 from .._data.clock import Clock
 from .._models.base import AbstractModel
 from .._models.intervals import Plan
 from .block import Block
+from .failure import Failure
 from .zero_variances import Blind
 
 
@@ -28,10 +28,18 @@ class Track(NamedTuple):
     mean: Float[Array, "T d"]
     var: Float[Array, "T d"]
     innovations: Float[Array, "T m"]
-    log_likelihoods: Float[Array, " T"]
     links: Link | None
     ess: Float[Array, " T"] | None
-    verdicts: Verdict
+
+
+class Advance(NamedTuple):
+    """What a block gave. `rows` has an entry for each row, and `snapshots` for each kept row."""
+
+    carry: Any
+    rows: PyTree
+    snapshots: PyTree
+    log_likelihood: Float[Array, ""]
+    failure: Failure
 
 
 class Rows(NamedTuple):
@@ -69,14 +77,14 @@ class AbstractMethod(abc.ABC):
     @abc.abstractmethod
     def advance(
         self, model: Any, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
-    ) -> tuple[AbstractBelief, Track, PyTree]:
-        """The belief after a block, each row's outcome, and a snapshot of each row that is kept."""
+    ) -> Advance:
+        """Goes through a block. The carry is the belief, and the rows are a `Track`."""
 
 
-def overflow(finite: Bool[Array, ""]) -> Fault:
+def overflow(present: Any = True) -> Fault:
     """The fault of an estimate or a likelihood that is not finite."""
     return failure(
-        ~finite,
+        present,
         "the estimate overflowed or became NaN. Look for an unstable mode that is not observed, "
         "or a function that returns NaN. With a solver, try a smaller `dt` or `solver=None`. In "
         "single precision, try `jax_enable_x64`.",

@@ -60,17 +60,23 @@ class Block:
         return jax.vmap(lambda row, *own: function(self.interval(row), *own))(self.rows, *extras)
 
     def scan(
-        self, step: Callable, carry: Any, extras: PyTree, snapshot: Callable | None = None
+        self,
+        step: Callable,
+        carry: Any,
+        extras: PyTree,
+        snapshot: Callable | None = None,
+        cut: Callable = lax.stop_gradient,
     ) -> tuple[Any, PyTree, PyTree]:
         """The time loop. `step(carry, interval, extra)` gives the next carry and an output.
 
         Returns the last carry, each row's output, and `snapshot(carry)` after each kept row.
+        Where derivatives are truncated, the carry goes through `cut`.
         """
 
         def one(carry: Any, own: tuple) -> tuple[Any, PyTree]:
-            row, cut, extra = own
+            row, stops, extra = own
             carry, output = step(carry, self.interval(row), extra)
-            return carry if cut is None else select(cut, lax.stop_gradient(carry), carry), output
+            return carry if stops is None else select(stops, cut(carry), carry), output
 
         def group(carry: Any, own: tuple) -> tuple[Any, tuple]:
             carry, outputs = lax.scan(one, carry, own) if nested else one(carry, own)

@@ -26,7 +26,8 @@ from .._linalg.tracing import without_derivatives
 from .._models.base import dimension
 from .._models.intervals import Interval
 from .block import Block
-from .passes import CovarianceStep, Gains, Mean, MeanRow, MeanStep, Passes, is_finite
+from .failure import first_row
+from .passes import CovarianceStep, Gains, Mean, MeanRow, Means, MeanStep, Passes, is_finite
 
 
 class _Stretch(NamedTuple):
@@ -124,7 +125,7 @@ def _closed_loop(step: CovarianceStep, interval: Interval, update: Split) -> Flo
     )
 
 
-def _means(step: MeanStep, first: Moments, updates: Split, block: Block) -> tuple[Mean, MeanRow]:
+def _means(step: MeanStep, first: Moments, updates: Split, block: Block) -> Means:
     def row(interval: Interval, mean: Array, update: Split) -> MeanRow:
         return step(Mean(mean, None), interval, (update, update.log_peak()))[1]
 
@@ -138,7 +139,8 @@ def _means(step: MeanStep, first: Moments, updates: Split, block: Block) -> tupl
     slopes, offsets = prefix_scan(chained, block.map(affine, updates))
     means = offsets + jax.vmap(matmul, (0, None))(slopes, first.mean)
     rows = block.map(row, shifted(first.mean, means), updates)
-    return Mean(rows.mean[-1], None if first.residue is None else 0 * first.residue), rows
+    last = Mean(rows.mean[-1], None if first.residue is None else 0 * first.residue)
+    return Means(last, rows, rows.log_likelihood.sum(), first_row(~jnp.isfinite(rows.term)))
 
 
 def _rotations(first: Array, turns: Float[Array, "T d d"], block: Block) -> Float[Array, "T d d"]:

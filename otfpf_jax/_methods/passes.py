@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._beliefs.moments import Moments
 from .._checks import Fault
 from .._forecasts.linear import predicted_covariance, predicted_means
-from .._linalg.conditioning import Split, differentiable, split
+from .._linalg.conditioning import Split, differentiable, split, split_matrix
 from .._linalg.factored import Factored
 from .._linalg.kernels import gram
 from .._models.base import dimension
@@ -54,8 +54,21 @@ class MeanRow(NamedTuple):
     offset: Float[Array, " r"]
     innovations: Float[Array, " m"]
     log_likelihood: Float[Array, ""]
-    finite: Bool[Array, ""]
     contradicted: Bool[Array, ""]
+
+    @property
+    def term(self) -> Float[Array, ""]:
+        """The log-likelihood, or NaN if the mean is not finite."""
+        return self.log_likelihood + lax.stop_gradient((0 * self.mean).sum(-1))
+
+
+class Means(NamedTuple):
+    """The mean pass. `overflow` is the first row that is not finite, or `NEVER`."""
+
+    last: Mean
+    rows: MeanRow
+    log_likelihood: Float[Array, ""]
+    overflow: Int[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +83,12 @@ class CovarianceStep:
         joint, floors = predicted_covariance(self.model, interval, Factored(gram(lower), lower))
         update = lax.stop_gradient(split(joint.factor, interval.observed, floors))
         return self.after(update, interval).factor, update
+
+    def plain_values(self, cov: Factored, interval: Interval) -> tuple[Factored, Split, Array]:
+        """`values` in covariance form, and whether that was well enough conditioned."""
+        joint = predicted_covariance(self.model, interval, cov)[0]
+        update, clear = split_matrix(joint.matrix, interval.observed)
+        return self.after(update, interval), update, clear
 
     def derivatives(
         self, cov: Factored, interval: Interval, values: Split
@@ -103,7 +122,6 @@ class MeanStep:
             done.offset,
             done.innovations,
             log_likelihood,
-            jnp.isfinite(log_likelihood + (0 * done.mean).sum()),
             update.contradicts(
                 interval.y, observation.large + observation.small, interval.observed
             ),
@@ -115,7 +133,7 @@ class Passes(NamedTuple):
     """A way to run each pass through a block."""
 
     covariances: Callable[[CovarianceStep, Factored, Block], Gains]
-    means: Callable[[MeanStep, Moments, Split, Block], tuple[Mean, MeanRow]]
+    means: Callable[[MeanStep, Moments, Split, Block], Means]
     rotations: Callable[[Float[Array, "d d"], Float[Array, "T d d"], Block], Float[Array, "T d d"]]
     parallel: bool
 

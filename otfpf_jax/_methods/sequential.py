@@ -1,10 +1,12 @@
 """The three passes, one row after another."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -12,13 +14,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._beliefs.moments import Moments
 from .._linalg.conditioning import Split, numbers_of, with_numbers
 from .._linalg.factored import Factored
-from .._linalg.kernels import diagonal, gram, matmul
+from .._linalg.kernels import SMALL, diagonal, gram, matmul, stands_clear
 from .._linalg.polar import renormalise
 from .._linalg.rules import differentiated_as
 from .._linalg.tracing import without_derivatives
 from .._models.intervals import Interval
 from .block import Block
-from .passes import CovarianceStep, Gains, Mean, MeanRow, MeanStep, Passes, is_finite
+from .failure import NEVER
+from .passes import CovarianceStep, Gains, Mean, MeanRow, Means, MeanStep, Passes, is_finite
 
 # A factor that moves less than this has reached the fixed point of the Riccati recursion.
 _SETTLED = 1e-13
@@ -27,28 +30,36 @@ _FEW_ROWS = 32
 
 
 class _Values(NamedTuple):
-    """The updates, whether each is finite, and the row whose update serves for each row."""
+    """The covariance pass, without derivatives.
+
+    Attributes:
+        source: The row whose update serves for each row.
+        last: The covariance after the rows so far.
+        accurate: Whether all those rows were fit for the way in which they were computed.
+    """
 
     updates: Split
     finite: Bool[Array, " T"]
     source: Int[Array, " T"]
-    last: Float[Array, "d d"]
+    last: Factored
+    accurate: Bool[Array, ""]
+
+
+class _Totals(NamedTuple):
+    """The mean pass so far. `lost` is what rounding took from the log-likelihood."""
+
+    mean: Mean
+    log_likelihood: Float[Array, ""]
+    lost: Float[Array, ""]
+    finite_rows: Int[Array, ""]
+
+
+# From a covariance and an interval to the next covariance, the update, and whether it is accurate.
+_Row = Callable[[Factored, Interval], tuple[Factored, Split, Any]]
 
 
 def _covariances(step: CovarianceStep, first: Factored, block: Block) -> Gains:
-    def every_row(lower: Array) -> _Values:
-        last, updates, _ = block.scan(lambda x, interval, _: step.values(x, interval), lower, None)
-        return _Values(updates, jax.vmap(is_finite)(updates), _numbers(block), last)
-
-    def all_values(lower: Array) -> _Values:
-        if block.rows.repeats is None or block.length < _FEW_ROWS:
-            return every_row(lower)
-        # A GPU would have to ask the host at each row whether to go on.
-        return lax.platform_dependent(
-            lower, cpu=partial(_until_settled, step, block), default=every_row
-        )
-
-    values = without_derivatives(all_values, first.factor)
+    values = without_derivatives(partial(_values, step, block), first)
 
     def derivatives(numbers: tuple) -> tuple:
         last, updates, _ = block.scan(
@@ -56,65 +67,102 @@ def _covariances(step: CovarianceStep, first: Factored, block: Block) -> Gains:
         )
         return *numbers_of(updates), last.matrix
 
-    *numbers, last = differentiated_as(
-        derivatives, (*numbers_of(values.updates), gram(values.last))
-    )
+    known = *numbers_of(values.updates), gram(values.last.factor)
+    *numbers, last = differentiated_as(derivatives, known)
     updates, reused = with_numbers(values.updates, numbers), values.source < _numbers(block)
-    return Gains(updates, Factored(last, values.last), values.finite, reused)
+    return Gains(updates, Factored(last, values.last.factor), values.finite, reused)
 
 
-def _until_settled(step: CovarianceStep, block: Block, lower: Float[Array, "d d"]) -> _Values:
+def _values(step: CovarianceStep, block: Block, first: Factored) -> _Values:
+    def by_square_roots(cov: Factored, interval: Interval) -> tuple[Factored, Split, bool]:
+        lower, update = step.values(cov.factor, interval)
+        return Factored(cov.matrix, lower), update, True
+
+    def through(row: _Row) -> _Values:
+        every_row = partial(_every_row, row, block, first)
+        if block.rows.repeats is None or block.length < _FEW_ROWS:
+            return every_row()
+        # A GPU would have to ask the host at each row whether to go on.
+        return lax.platform_dependent(
+            cpu=partial(_until_settled, row, block, first), default=every_row
+        )
+
+    if len(first.factor) + block.schedule.plan.channels <= SMALL or block.schedule.plan.linked:
+        return through(by_square_roots)
+    # Large matrices are several times faster in covariance form, which suits most blocks.
+    plain = through(step.plain_values)
+    accurate = plain.accurate & stands_clear(first.factor, diagonal(first.matrix))
+    return lax.cond(unvmap_all(accurate), lambda: plain, lambda: through(by_square_roots))
+
+
+def _every_row(row: _Row, block: Block, first: Factored) -> _Values:
+    def one(cov: Factored, interval: Interval, _: None) -> tuple[Factored, tuple]:
+        cov, update, accurate = row(cov, interval)
+        return cov, (update, is_finite(update), accurate)
+
+    last, (updates, finite, accurate), _ = block.scan(one, first, None)
+    return _Values(updates, finite, _numbers(block), last, accurate.all())
+
+
+def _until_settled(row: _Row, block: Block, first: Factored) -> _Values:
     """Computes updates until the factor stops moving, and goes on where the rows next differ.
 
     The members of a batch go through the rows together, so all must have settled.
     """
     repeats = jnp.append(jnp.asarray(block.rows.repeats), False)
 
-    def at(row: Any, tree: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda x: lax.dynamic_index_in_dim(x, row, 0, False, allow_negative_indices=False), tree
-        )
-
-    def put(row: Array, table: PyTree, tree: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda x, new: lax.dynamic_update_index_in_dim(
-                x, new, row, 0, allow_negative_indices=False
-            ),
-            table,
-            tree,
-        )
-
     def compute(now: tuple[Array, _Values]) -> tuple[Array, _Values]:
-        row, values = now
-        lower, update = step.values(values.last, block.interval(at(row, block.rows)))
-        scale = jnp.abs(lower) + diagonal(lower)[:, None]
-        settled = (jnp.abs(lower - values.last) <= _SETTLED * scale).all()
+        number, values = now
+        cov, update, accurate = row(values.last, block.interval(_at(number, block.rows)))
+        scale = jnp.abs(cov.factor) + diagonal(cov.factor)[:, None]
+        settled = (jnp.abs(cov.factor - values.last.factor) <= _SETTLED * scale).all()
         following, source = lax.while_loop(
-            lambda later: unvmap_all(settled & at(later[0], repeats)),
-            lambda later: (later[0] + 1, put(later[0], later[1], row)),
-            (row + 1, values.source),
+            lambda later: unvmap_all(settled & _at(later[0], repeats)),
+            lambda later: (later[0] + 1, _put(later[0], later[1], number)),
+            (number + 1, values.source),
         )
-        updates, finite = put(row, (values.updates, values.finite), (update, is_finite(update)))
-        return following, _Values(updates, finite, source, lower)
+        updates, finite = _put(number, (values.updates, values.finite), (update, is_finite(update)))
+        return following, _Values(updates, finite, source, cov, values.accurate & accurate)
 
-    shapes = jax.eval_shape(lambda: step.values(lower, block.interval(at(0, block.rows)))[1])
+    shapes = jax.eval_shape(lambda: row(first, block.interval(_at(0, block.rows)))[1])
     blank = jax.tree.map(lambda x: jnp.zeros((block.length, *x.shape), x.dtype), shapes)
-    first = jnp.zeros((), jnp.int32), _Values(blank, repeats[1:], _numbers(block), lower)
-    values = lax.while_loop(lambda now: now[0] < block.length, compute, first)[1]
-    updates, finite = jax.tree.map(
-        lambda x: x.at[values.source].get(mode="promise_in_bounds", wrap_negative_indices=False),
-        (values.updates, values.finite),
-    )
-    return _Values(updates, finite, values.source, values.last)
+    start = _Values(blank, jnp.zeros(block.length, bool), _numbers(block), first, jnp.asarray(True))
+    values = lax.while_loop(lambda now: now[0] < block.length, compute, (np.int32(0), start))[1]
+    updates, finite = jax.vmap(_at, (0, None))(values.source, (values.updates, values.finite))
+    return values._replace(updates=updates, finite=finite)
+
+
+def _at(row: Any, tree: PyTree) -> PyTree:
+    read = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+    return jax.tree.map(lambda x: read(x, row), tree)
+
+
+def _put(row: Array, table: PyTree, tree: PyTree) -> PyTree:
+    write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+    return jax.tree.map(lambda x, new: write(x, new, row), table, tree)
 
 
 def _numbers(block: Block) -> Int[Array, " T"]:
     return jnp.arange(block.length, dtype=jnp.int32)
 
 
-def _means(step: MeanStep, first: Moments, updates: Split, block: Block) -> tuple[Mean, MeanRow]:
+def _means(step: MeanStep, first: Moments, updates: Split, block: Block) -> Means:
+    # Totals are kept in the loop, so that a batch need not store a number for each of its rows.
+    def one(so_far: _Totals, interval: Interval, given: tuple) -> tuple[tuple, MeanRow]:
+        mean, row = step(so_far.mean, interval, given)
+        term = row.term + so_far.lost
+        total = so_far.log_likelihood + term
+        lost = lax.stop_gradient(term - (total - so_far.log_likelihood))
+        return _Totals(mean, total, lost, so_far.finite_rows + jnp.isfinite(total)), row
+
+    zero = jnp.zeros((), first.mean.dtype)
+    start = _Totals(Mean(first.mean, first.residue), zero, zero, jnp.zeros((), jnp.int32))
     given = updates, jax.vmap(Split.log_peak)(updates)
-    return block.scan(step, Mean(first.mean, first.residue), given)[:2]
+    end, rows, _ = block.scan(
+        one, start, given, cut=lambda x: x._replace(mean=lax.stop_gradient(x.mean))
+    )
+    overflow = jnp.where(end.finite_rows < block.length, end.finite_rows, NEVER)
+    return Means(end.mean, rows, end.log_likelihood, overflow)
 
 
 def _rotations(first: Array, turns: Float[Array, "T d d"], block: Block) -> Float[Array, "T d d"]:

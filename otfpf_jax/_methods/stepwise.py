@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._beliefs.base import AbstractBelief
 from .._beliefs.links import regress
 from .._beliefs.starts import AbstractStart
 from .._checks import Verdict
@@ -20,8 +19,9 @@ from .._models.intervals import Interval, Plan
 from .._updates.base import AbstractUpdate, Report
 from .._updates.kalman import KalmanUpdate
 from .around import Around
-from .base import AbstractMethod, Rows, Track, overflow
+from .base import AbstractMethod, Advance, Rows, Track, overflow
 from .block import Block
+from .failure import Failure
 from .zero_variances import Blind
 
 # From (the model, the belief before, the interval, the prediction, the posterior, the update's
@@ -95,21 +95,23 @@ class Stepwise(AbstractMethod):
 
     def advance(
         self, model: Any, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
-    ) -> tuple[AbstractBelief, Track, PyTree]:
-        def step(belief: Any, interval: Interval, keys: Keys) -> tuple[Any, Track]:
+    ) -> Advance:
+        def step(belief: Any, interval: Interval, keys: Keys) -> tuple:
             belief, (innovations, log_likelihood, faults, link) = self.step(
                 model, belief, interval, keys
             )
             mean, var = belief.mean, belief.var
             finite = jnp.isfinite(mean + var).all() & jnp.isfinite(log_likelihood)
             ess = None if belief.weights is None else belief.effective_size()
-            verdict = Verdict.of([*faults, overflow(finite)])
-            return belief, Track(mean, var, innovations, log_likelihood, link, ess, verdict)
+            verdict = Verdict.of([*faults, overflow(~finite)])
+            return belief, (Track(mean, var, innovations, link, ess), log_likelihood, verdict)
 
         def predraw(count: Array) -> Keys:
             return self._predrawn(model, block.schedule.plan, block.keys_at(count))
 
-        return block.scan(step, belief, jax.vmap(predraw)(block.marks.number), snapshot)
+        keys = jax.vmap(predraw)(block.marks.number)
+        belief, (track, terms, verdicts), snapshots = block.scan(step, belief, keys, snapshot)
+        return Advance(belief, track, snapshots, terms.sum(), Failure.first(verdicts))
 
     def _predrawn(self, model: AbstractModel, plan: Plan, keys: Keys) -> Keys:
         keys = keys._replace(forecast=self.forecast.predraw(model, plan, keys.forecast))

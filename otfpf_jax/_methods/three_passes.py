@@ -5,6 +5,7 @@ need the gains and the data. The particles' rotations need only the covariances.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, final
 
@@ -14,10 +15,8 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._beliefs.base import AbstractBelief
 from .._beliefs.moments import Moments, Whitened
 from .._beliefs.starts import AbstractStart
-from .._checks import Fault, Verdict
 from .._linalg.draws import required
 from .._linalg.frames import random_basis
 from .._linalg.kernels import diagonal
@@ -27,8 +26,9 @@ from .._models.intervals import Plan
 from .._models.linear import Coefficients, LinearModel
 from .._updates.kalman import contradiction, link_of, posterior_covariance
 from .around import Around
-from .base import AbstractMethod, Rows, Track, overflow
+from .base import AbstractMethod, Advance, Rows, Track, overflow
 from .block import Block
+from .failure import NEVER, Failure, first_row
 from .parallel import PARALLEL
 from .passes import CovarianceStep, Gains, MeanStep, Passes
 from .sequential import SEQUENTIAL
@@ -66,17 +66,17 @@ class ThreePasses(AbstractMethod):
 
     def advance(
         self, model: LinearModel, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
-    ) -> tuple[AbstractBelief, Track, PyTree]:
+    ) -> Advance:
         first, observed = belief.moments(), block.rows.step.observed
         step = CovarianceStep(model, self.around)
         gains = self.passes.covariances(step, first.factored, block.without_data())
-        last_mean, means = self.passes.means(MeanStep(model), first, gains.updates, block)
+        means = self.passes.means(MeanStep(model), first, gains.updates, block)
 
         updated = jax.vmap(lambda x: posterior_covariance(x, len(first.mean)))(gains.updates)
         covs = jax.vmap(self.around.inflated)(updated, observed)
-        last: Any = Moments(last_mean.value, gains.last, last_mean.residue)
-        kept = block.kept(Moments(means.mean, covs))
-        faults = [*gains.faults, self._contradictions(model, first, gains, block)]
+        last: Any = Moments(means.last.value, gains.last, means.last.residue)
+        kept = block.kept(Moments(means.rows.mean, covs))
+        faults = list(gains.faults)
         if self.turn is None:
             snapshots = jax.vmap(snapshot)(kept)
         else:
@@ -88,25 +88,29 @@ class ThreePasses(AbstractMethod):
 
         links = None
         if block.schedule.plan.linked:
-            links = jax.vmap(link_of)(gains.updates, means.offset)
+            links = jax.vmap(link_of)(gains.updates, means.rows.offset)
             links = jax.vmap(self.around.inflated)(links, observed)
-        faults.append(overflow(gains.finite & means.finite))
-        var, verdicts = jax.vmap(diagonal)(covs.matrix), Verdict.of_rows(faults)
-        track = Track(
-            means.mean, var, means.innovations, means.log_likelihood, links, None, verdicts
+        failures = [Failure.of(fault, first_row(fault.present)) for fault in faults]
+        failures.append(self._contradiction(model, first, gains, block))
+        failures.append(
+            Failure.of(overflow(), jnp.minimum(first_row(~gains.finite), means.overflow))
         )
-        return last, track, snapshots
+        var, failure = jax.vmap(diagonal)(covs.matrix), functools.reduce(Failure.then, failures)
+        track = Track(means.rows.mean, var, means.rows.innovations, links, None)
+        return Advance(last, track, snapshots, means.log_likelihood, failure)
 
-    def _contradictions(self, model: Any, first: Moments, gains: Gains, block: Block) -> Fault:
+    def _contradiction(self, model: Any, first: Moments, gains: Gains, block: Block) -> Failure:
         """Only a noise-free channel can contradict, so only then is the mean pass run to see."""
         model, first, updates = lax.stop_gradient((model, first, gains.updates))
         determined = block.rows.step.observed & ~updates.active
 
         def look() -> Array:
-            return self.passes.means(MeanStep(model), first, updates, block)[1].contradicted
+            return first_row(
+                self.passes.means(MeanStep(model), first, updates, block).rows.contradicted
+            )
 
-        nothing = jnp.zeros(block.length, bool)
-        return contradiction(lax.cond(unvmap_any(determined.any()), look, lambda: nothing))
+        row = lax.cond(unvmap_any(determined.any()), look, lambda: jnp.int32(NEVER))
+        return Failure.of(contradiction(), row)
 
     def _with_particles(
         self,

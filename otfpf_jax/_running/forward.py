@@ -20,13 +20,14 @@ from .._forecasts.base import Keys
 from .._linalg.kernels import epsilon
 from .._linalg.promotion import usual_promotion
 from .._linalg.scans import shifted
-from .._methods.base import AbstractMethod, Rows
+from .._methods.base import AbstractMethod, Advance, Rows
 from .._methods.block import Block, Marks
+from .._methods.failure import Failure
 from .._methods.zero_variances import marked, partly_lost
 from .._models.base import AbstractModel
 from .._models.intervals import Interval, Schedule
 from .doubts import Doubts, Finding
-from .loop import first_verdict, sweep
+from .loop import sweep
 from .misfit import misfits
 from .result import Result, Snapshot
 from .rounding import Estimate, rounding_findings, watch_rounding
@@ -145,7 +146,7 @@ class _Run(NamedTuple):
         # Idle steps are not counted, so that pieces draw the same numbers as the whole.
         active = (~steps.idle).astype(jnp.uint32)
         cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0
-        (belief, memory), (track, losses), snapshots = sweep(
+        (belief, memory), (track, losses), snapshots, log_likelihood, failure = sweep(
             functools.partial(_advance, method, model, snapshot),
             _Carry(state._belief, state._rounding),
             Schedule(model, steps, data._clock, plan, method.uses_transitions),
@@ -154,7 +155,7 @@ class _Run(NamedTuple):
             state._belief.footprint() + plan.channels,
             every,
         )
-        verdict = verdict.then(first_verdict(track.verdicts, steps.end))
+        verdict = verdict.then(failure.verdict)
         findings = findings | misfits(track.innovations, steps.observed, track.ess, layout.n)
         findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0)
         end = State(
@@ -170,7 +171,7 @@ class _Run(NamedTuple):
         return Pass(
             end,
             verdict,
-            jnp.where(verdict.ok, track.log_likelihoods.sum(), -jnp.inf),
+            jnp.where(verdict.ok, log_likelihood, -jnp.inf),
             track.innovations,
             steps.observed,
             track.links,
@@ -181,20 +182,21 @@ class _Run(NamedTuple):
 
 def _advance(
     method: AbstractMethod, model: AbstractModel, snapshot: Callable, carry: _Carry, block: Block
-) -> tuple[_Carry, tuple, PyTree]:
+) -> Advance:
     """One block, with the checks that are the same for every filter."""
     first, memory, losses = carry.belief, carry.memory, None
-    belief, track, snapshots = method.advance(model, first, block, snapshot)
-    after = Estimate(track.mean, track.var)
+    done = method.advance(model, first, block, snapshot)
+    after = Estimate(done.rows.mean, done.rows.var)
     before = shifted(Estimate(first.mean, first.var), after)
 
-    def checked(interval: Interval, mean: Array, verdict: Verdict) -> Verdict:
-        return Verdict.of(list(model.faults_at(interval.end, mean, interval.held))).then(verdict)
+    def checked(interval: Interval, mean: Array) -> Verdict:
+        return Verdict.of(list(model.faults_at(interval.end, mean, interval.held)))
 
+    if (verdicts := block.map(checked, before.mean)).reports:
+        done = done._replace(failure=Failure.first(verdicts).then(done.failure))
     if memory is not None:
         memory, losses = watch_rounding(model, block, before, after, memory, first.compensates)
-    verdicts = block.map(checked, before.mean, track.verdicts)
-    return _Carry(belief, memory), (track._replace(verdicts=verdicts), losses), snapshots
+    return done._replace(carry=_Carry(done.carry, memory), rows=(done.rows, losses))
 
 
 def _steps_from(

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._checks import Verdict, first_true
 from .._forecasts.base import Keys
+from .._methods.base import Advance
 from .._methods.block import Block, Marks, fold, unfold
+from .._methods.failure import Failure
 from .._models.intervals import Row, Schedule
 
 # Reverse mode keeps one block's intermediate values, and recomputes the other blocks.
@@ -39,18 +40,17 @@ class Blocks(NamedTuple):
 
 
 def sweep(
-    advance: Callable[[Any, Block], tuple[Any, PyTree, PyTree]],
+    advance: Callable[[Any, Block], Advance],
     start: PyTree,
     schedule: Schedule,
     marks: Marks,
     keys_at: Callable[[Array], Keys],
     footprint: int,
     every: int = 1,
-) -> tuple[Any, PyTree, PyTree]:
+) -> Advance:
     """Takes a carry through a schedule a block at a time, which bounds the memory that it needs.
 
-    `advance(carry, block)` gives the next carry, each row's output and each kept row's snapshot.
-    Returns the last carry, every row's output, and the snapshots after rows 0, k, 2k, …
+    The snapshots are those after rows 0, k, 2k, …, and a failure says when it happened.
     """
     length = len(schedule.rows.step.span)
     sizes = Blocks.of(length, every, footprint + schedule.row_size)
@@ -58,34 +58,32 @@ def sweep(
         sizes = Blocks(1, length, 1)
     lead = sizes.steps - 1
 
-    def run_block(carry: Any, own: tuple[Row, Marks]) -> tuple[Any, tuple]:
+    def run_block(carry: Any, own: tuple[Row, Marks]) -> tuple[Any, Advance]:
         block = Block(schedule, *schedule.table(own[0]), own[1], keys_at, sizes.steps)
-        carry, outputs, shots = advance(carry, block)
-        return carry, (outputs, shots)
+        done = advance(carry, block)
+        return done.carry, done._replace(carry=None)
 
     xs = _pad(schedule.rows, marks, lead, math.prod(sizes) - length - lead)
     if sizes.blocks == 1:
-        carry, (outputs, shots) = run_block(start, xs)
+        carry, (_, rows, shots, log_likelihood, failure) = run_block(start, xs)
     else:
-        carry, stacked = lax.scan(
-            jax.checkpoint(run_block, prevent_cse=False), start, fold(xs, sizes.blocks)
+        checkpointed = jax.checkpoint(run_block, prevent_cse=False)
+        carry, each = lax.scan(checkpointed, start, fold(xs, sizes.blocks))
+        (rows, shots), log_likelihood = (
+            unfold((each.rows, each.snapshots)),
+            each.log_likelihood.sum(),
         )
-        outputs, shots = unfold(stacked)
+        block, verdict = Failure.first(each.failure.verdict)
+        block = jnp.minimum(block, sizes.blocks - 1)
+        failure = Failure(block * sizes.groups * sizes.steps + each.failure.row[block], verdict)
+
+    row = jnp.clip(failure.row - lead, 0, length - 1)
+    verdict = failure.verdict.prefixed("At t = %s (row %s), ", schedule.rows.step.end[row], row)
     stride = min(every, length) // sizes.steps
     kept = slice(0, (length - 1) // every * stride + 1, stride)
-    return (
-        carry,
-        jax.tree.map(lambda x: x[lead : lead + length], outputs),
-        jax.tree.map(lambda x: x[kept], shots),
-    )
-
-
-def first_verdict(verdicts: Verdict, times: Array) -> Verdict:
-    """Of one verdict for each step, the first with a fault, which now says when it happened."""
-    row = first_true(~verdicts.ok)[1]
-    return jax.tree.map(lambda x: x[row], verdicts).prefixed(
-        "At t = %s (row %s), ", times[row], row
-    )
+    rows = jax.tree.map(lambda x: x[lead : lead + length], rows)
+    shots = jax.tree.map(lambda x: x[kept], shots)
+    return Advance(carry, rows, shots, log_likelihood, Failure(row, verdict))
 
 
 def _pad(rows: Row, marks: Marks, before: int, after: int) -> tuple[Row, Marks]:

@@ -20,7 +20,9 @@ from .._forecasts.random_noise import RandomNoise
 from .._forecasts.solvers import Stepping
 from .._linalg.draws import required, standard_normal
 from .._linalg.promotion import usual_promotion
+from .._methods.base import Advance
 from .._methods.block import Block, Marks
+from .._methods.failure import Failure
 from .._methods.sharing import sharing
 from .._methods.zero_variances import Blind, marked
 from .._models import covariance
@@ -34,7 +36,7 @@ from .._models.base import (
 from .._models.gaussian import draw
 from .._models.intervals import Interval, Plan, Schedule
 from .devices import on_each_device
-from .loop import first_verdict, sweep
+from .loop import sweep
 from .setup import check_types, unvetted_verdict
 from .state import as_key
 
@@ -117,12 +119,13 @@ def _simulate(
             Verdict.of([*faults, *ahead.faults, *ahead.suspects, overflow]),
         )
 
-    def advance(path: Ensemble, block: Block) -> tuple:
+    def advance(path: Ensemble, block: Block) -> Advance:
         keys = jax.vmap(block.keys_at)(block.marks.number)
-        return block.scan(step, path, keys, lambda path: path.particles[0])
+        path, (values, verdicts), states = block.scan(step, path, keys, lambda x: x.particles[0])
+        return Advance(path, values, states, jnp.zeros((), dtype), Failure.first(verdicts))
 
     def through() -> tuple[tuple[Array, Array], Verdict]:
-        _, (values, verdicts), states = sweep(
+        done = sweep(
             advance,
             Ensemble(draw(model.prior, standard_normal(prior_key, (1, d), dtype))),
             Schedule(model, steps, blank._clock, plan, forecast.uses_transitions),
@@ -130,7 +133,7 @@ def _simulate(
             keys_at,
             d + m,
         )
-        return (states, values[int(plan.continuous) :]), first_verdict(verdicts, steps.end)
+        return (done.snapshots, done.rows[int(plan.continuous) :]), done.failure.verdict
 
     drawn, later = sharing(through, shape[0], (), ()) if forecast.uses_transitions else through()
     drawn = marked(drawn, model, Blind(prior=True, Q=True, R=True))

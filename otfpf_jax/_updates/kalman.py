@@ -1,6 +1,6 @@
 """Kalman's update of moments, in square-root form."""
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax.numpy as jnp
 from jax import lax
@@ -81,7 +81,7 @@ def link_of(update: Split, offset: Float[Array, " d"]) -> Link:
     return Link(offset, gain, residual.refreshed())
 
 
-def contradiction(present: Array) -> Fault:
+def contradiction(present: Any = True) -> Fault:
     """The fault of data that have probability zero."""
     return failure(
         present,
