@@ -52,16 +52,9 @@ def backend(x: ArrayLike) -> ModuleType:
 
 def first_fault(bad: Any, message: str, shown: Any) -> Fault:
     """A fault wherever `bad`. The message gets the first such row and the entry of `shown`."""
-    present, index = first_true(bad.ravel())
+    index = bad.ravel().argmax()
     row = index // (bad.size // len(bad)) if bad.ndim else 0
-    return Fault(present, message, (row, shown.ravel()[index]))
-
-
-def first_true(flags: Any) -> tuple[Any, Any]:
-    """Whether any flag is set, and the place of the first. XLA's `argmax` is much slower."""
-    xp, size = backend(flags), len(flags)
-    index = xp.where(flags, xp.arange(size, dtype=np.int32), size).min()
-    return index < size, xp.minimum(index, size - 1)
+    return Fault(bad.ravel()[index], message, (row, shown.ravel()[index]))
 
 
 def failure(present: Any, message: str) -> Fault:

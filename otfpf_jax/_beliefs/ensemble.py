@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg.factored import Factored
 from .._linalg.frames import Frame, random_basis
-from .._linalg.kernels import gram
+from .._linalg.kernels import gram, matmul
+from .._linalg.products import is_long_and_thin
 from .base import AbstractBelief, Layout
 from .moments import Moments
 
@@ -37,7 +38,7 @@ class Ensemble(AbstractBelief):
 
     @property
     def var(self) -> Float[Array, " d"]:
-        return (self.anomalies(self.particles) ** 2).sum(0)
+        return self.average((self.particles - self.mean) ** 2)
 
     @property
     def cov(self) -> Float[Array, "d d"]:
@@ -45,7 +46,9 @@ class Ensemble(AbstractBelief):
 
     def average(self, values: Float[Array, "n k"]) -> Float[Array, " k"]:
         """The mean of some values, one row for each particle."""
-        weights = self.weights
+        weights, n = self.weights, len(values)
+        if is_long_and_thin(ones := jnp.ones((1, n), values.dtype), values):
+            return matmul(ones / n if weights is None else weights[None], values)[0]
         return values.mean(0) if weights is None else (weights[:, None] * values).sum(0)
 
     def anomalies(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:

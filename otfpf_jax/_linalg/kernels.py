@@ -14,7 +14,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .products import small_product
+from .products import is_long_and_thin, small_product
 
 SMALL = 16
 UNROLLED = 8
@@ -31,7 +31,7 @@ def epsilon(x: Array) -> float:
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` for a matrix and a matrix or vector, at full precision on every device."""
-    if max(b.shape) > UNROLLED and len(a) * b.size > 1024:
+    if max(b.shape) > UNROLLED and len(a) * b.size > 1024 and not is_long_and_thin(a, b):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return small_product(a, b[:, None])[:, 0] if b.ndim == 1 else small_product(a, b)
 

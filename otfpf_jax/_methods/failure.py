@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._checks import Fault, Verdict, first_true
+from .._checks import Fault, Verdict
 
 NEVER = np.iinfo(np.int32).max
 
@@ -39,5 +40,5 @@ class Failure(NamedTuple):
 
 def first_row(flags: Bool[Array, " T"]) -> Int[Array, ""]:
     """The first row whose flag is set, or `NEVER`."""
-    present, row = first_true(flags)
-    return jnp.where(present, row, NEVER)
+    row = lax.argmax(flags, 0, jnp.int32)
+    return jnp.where(flags[row], row, NEVER)

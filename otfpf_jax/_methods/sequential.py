@@ -63,7 +63,9 @@ def _covariances(step: CovarianceStep, first: Factored, block: Block) -> Gains:
 
     def derivatives(numbers: tuple) -> tuple:
         last, updates, _ = block.scan(
-            step.derivatives, first, with_numbers(values.updates, numbers)
+            jax.checkpoint(step.derivatives, prevent_cse=False),
+            first,
+            with_numbers(values.updates, numbers),
         )
         return *numbers_of(updates), last.matrix
 
@@ -155,11 +157,13 @@ def _means(step: MeanStep, first: Moments, updates: Split, block: Block) -> Mean
         lost = lax.stop_gradient(term - (total - so_far.log_likelihood))
         return _Totals(mean, total, lost, so_far.finite_rows + jnp.isfinite(total)), row
 
+    # Reverse mode redoes a row more cheaply than it would store and fetch the row's values.
+    redone = jax.checkpoint(one, prevent_cse=False)
     zero = jnp.zeros((), first.mean.dtype)
     start = _Totals(Mean(first.mean, first.residue), zero, zero, jnp.zeros((), jnp.int32))
     given = updates, jax.vmap(Split.log_peak)(updates)
     end, rows, _ = block.scan(
-        one, start, given, cut=lambda x: x._replace(mean=lax.stop_gradient(x.mean))
+        redone, start, given, cut=lambda x: x._replace(mean=lax.stop_gradient(x.mean))
     )
     overflow = jnp.where(end.finite_rows < block.length, end.finite_rows, NEVER)
     return Means(end.mean, rows, end.log_likelihood, overflow)

@@ -69,7 +69,7 @@ class Stepwise(AbstractMethod):
         return self.forecast.uses_transitions
 
     def heeded(self, plan: Plan) -> Plan:
-        return plan._replace(parallel=False)
+        return plan._replace(parallel=False, noisy_sensor=False)
 
     def blind(self, model: AbstractModel, plan: Plan) -> Blind:
         _, n, d = self.start.layout(dimension(model))

@@ -91,7 +91,8 @@ class ThreePasses(AbstractMethod):
             links = jax.vmap(link_of)(gains.updates, means.rows.offset)
             links = jax.vmap(self.around.inflated)(links, observed)
         failures = [Failure.of(fault, first_row(fault.present)) for fault in faults]
-        failures.append(self._contradiction(model, first, gains, block))
+        if not block.schedule.plan.noisy_sensor:
+            failures.append(self._contradiction(model, first, gains, block))
         failures.append(
             Failure.of(overflow(), jnp.minimum(first_row(~gains.finite), means.overflow))
         )

@@ -67,6 +67,12 @@ def is_noiseless(model: AbstractModel) -> bool:
     return not callable(model.Q) and not is_traced(model.Q) and not np.asarray(model.Q).any()
 
 
+def has_noisy_sensor(model: AbstractModel) -> bool:
+    """Whether R is known to be a positive number or diagonal before the run starts."""
+    R = model.R
+    return not callable(R) and not is_traced(R) and R.ndim < 2 and bool((np.asarray(R) > 0).all())
+
+
 def with_compact_covariances(model: AbstractModel) -> AbstractModel:
     """The same model, with each large diagonal matrix of known value stored as its diagonal."""
     for where in (lambda m: m.Q, lambda m: m.R, lambda m: compact_cov(m.prior)):

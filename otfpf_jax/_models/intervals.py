@@ -34,6 +34,7 @@ class Plan(NamedTuple):
     noiseless: bool  # Q is zero.
     linked: bool = False  # Each step reports its link to the state before it, for smoothing.
     parallel: bool = False  # No loop may be as long as the record.
+    noisy_sensor: bool = False  # R is known to be positive definite.
 
 
 @jax.tree_util.register_dataclass

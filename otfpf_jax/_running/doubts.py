@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._checks import first_true
 from .._data.calendar import Calendar
 from .._data.clock import Clock
 
@@ -90,8 +89,8 @@ class Finding(NamedTuple):
     @staticmethod
     def first(bad: Bool[Array, " T"], *numbers: Any) -> "Finding":
         """A doubt wherever `bad`. Each number is a scalar, or has an entry for each row."""
-        present, row = first_true(bad)
-        return Finding(present, row, tuple(x[row] if jnp.ndim(x) else x for x in numbers))
+        row = jnp.argmax(bad)
+        return Finding(bad[row], row, tuple(x[row] if jnp.ndim(x) else x for x in numbers))
 
     def unless(self, explained: Bool[Array, ""]) -> "Finding":
         """The same, but absent if something else explains it."""

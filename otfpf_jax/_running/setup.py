@@ -27,6 +27,7 @@ from .._models.base import (
     AbstractModel,
     as_built,
     dimension,
+    has_noisy_sensor,
     is_noiseless,
     with_compact_covariances,
 )
@@ -96,6 +97,7 @@ def prepare(
     plan = Plan(
         continuous, channels, even, is_noiseless(model), linked, as_flag("parallel", parallel)
     )
+    plan = plan._replace(noisy_sensor=has_noisy_sensor(model))
     method = filter.method(model, plan)
     layout, vetted = method.start.layout(dimension(model)), map(is_vetted, (filter, model, data))
     facts = Facts(method.heeded(plan), layout, tuple(vetted))
@@ -130,7 +132,7 @@ def first_state(job: Job, facts: Facts, key: Any, particles: Any, state: State |
             particles = as_columns("particles", particles)
             if not is_traced(particles):
                 raise_first([not_finite("particles", jax.device_get(particles))])
-        plan = facts.plan._replace(even=None, noiseless=False)
+        plan = facts.plan._replace(even=None, noiseless=False, noisy_sensor=False)
         return on_each_device(lambda *x: _start(*x, plan), job, key, stream, particles)
     check_types(state=state)
     if particles is not None:
