@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 import jax
+from jax.extend.mlir import ir
 
 
 class Loops(NamedTuple):
@@ -28,6 +29,20 @@ def _known_length(loop):
 _COUNTING = "constant", "compare", "return"
 
 
+def _is_constant(index):
+    """JAX 0.10 leaves a choice by platform in the program, as a case on a constant."""
+    if not isinstance(index, ir.OpResult):
+        return False
+    source = index.owner.operation
+    if source.name == "stablehlo.case":
+        return (
+            _is_constant(source.operands[0])
+            and len(source.results) == 1
+            and all(len(r.blocks[0].operations) == 2 for r in source.regions)
+        )
+    return source.name == "stablehlo.constant"
+
+
 def loops(function, platform, *arguments):
     lowered = jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,))
     module = lowered.compiler_ir()
@@ -47,7 +62,7 @@ def loops(function, platform, *arguments):
             lengths.append(length)
             return length * sum(regions)
         if name in ("stablehlo.case", "stablehlo.if"):
-            return (len(regions) > 1) + max(regions)
+            return (not _is_constant(op.operands[0])) + max(regions)
         return sum(regions)
 
     return Loops(stalls(functions["main"]), max(lengths))

@@ -1,5 +1,6 @@
 """Both kinds of data as one sequence of steps."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -70,3 +71,18 @@ def known_evenness(clock: Clock) -> bool | None:
         return None
     with np.errstate(all="ignore"):
         return bool(even_spacing(jax.tree.map(np.asarray, clock))[0])
+
+
+def most_cells(since: Clock, clock: Clock, dt: float | None) -> int | None:
+    """A bound on the parts of `dt` in any step from the time `since`, if it is known and tight."""
+    if dt is None or clock.value.ndim != 1 or is_traced((since, clock)) or since.value.ndim:
+        return None
+    since, clock = jax.tree.map(np.asarray, (since, clock))
+    spans = np.append(clock[0] - since, clock[1:] - clock[:-1])
+    if not np.isfinite(spans).all():
+        return None
+    # The solver forgives a span that exceeds a multiple of dt by rounding, and by more than this.
+    cells = np.maximum(np.ceil(spans / dt * (1 - 1e-9)), 1)
+    # Few sizes mean few programs. Where some steps are far longer, all would pay for those.
+    most = int(cells.max()) if cells.max() <= 16 else 2 ** math.ceil(math.log2(cells.max()))
+    return most if most <= 4 * cells.mean() else None

@@ -36,6 +36,11 @@ class AbstractForecast(abc.ABC):
     def differentiates_zero_noise(self) -> bool:
         """Whether its derivative in Q is right at Q = 0."""
 
+    @property
+    @abc.abstractmethod
+    def fixed_dt(self) -> float | None:
+        """The solver's longest step, if its steps follow from that and the times alone."""
+
     @abc.abstractmethod
     def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
         """Makes draws ahead of their step. Many steps' draws are much faster made together."""

@@ -6,7 +6,6 @@ from typing import Any, final
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._beliefs.ensemble import Augmented
@@ -31,6 +30,10 @@ class Flow(AbstractMotion):
     stepping: Stepping
 
     exact = False
+
+    @property
+    def fixed_dt(self) -> float | None:
+        return self.stepping.fixed_dt
 
     def __call__(
         self, model: AbstractModel, moving: Augmented, interval: Interval, key: Key
@@ -82,7 +85,9 @@ class _Piece:
                 t, y[:, : particles.shape[1]], self.flow.noise.rate, stepping.implicit
             )
 
-        return dataclasses.replace(problem, stops=(*NODES, 1.0), cell=cell, at_stop=self._kick)
+        return dataclasses.replace(
+            problem, stops=(*NODES, 1.0), cell=cell, at_stop=self._kick, quiet_end=True
+        )
 
     def _field(self, t: Time, y: Array, extra: Any) -> Array:
         point = t, y[: dimension(self.model)], self.interval.held
@@ -97,13 +102,9 @@ class _Piece:
         share = jnp.asarray(np.array([*WEIGHTS, 0]), duration.dtype)[stop % (len(WEIGHTS) + 1)]
         key = None if self.key is None else key_at(self.key, self.number, stop)
 
-        def kick(moving: Augmented) -> Augmented:
-            held = self.interval.held
-            return self.flow.noise.kick(moving, self.model, t, held, share * duration, key)
-
+        moving, held = _together(y, extra, self.interval), self.interval.held
         return _apart(
-            lax.cond(share > 0, kick, lambda x: x, _together(y, extra, self.interval)),
-            self.interval,
+            self.flow.noise.kick(moving, self.model, t, held, share * duration, key), self.interval
         )
 
 

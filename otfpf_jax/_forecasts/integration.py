@@ -6,6 +6,7 @@ are fractions of the interval, so that a large time does not blunt them.
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
@@ -38,6 +39,7 @@ class Problem:
         cell: From (t, y, extra) to the next cell's length as a fraction of the interval.
         at_stop: From (t, y, extra, the cell's duration, the stop's number since the interval began)
             to the new y and extra.
+        quiet_end: `at_stop` is not called at a cell's end.
         first_step: As a fraction of the interval.
         longest_step: The same.
         scale: From y before and after a step to the size that errors are measured against, if
@@ -50,6 +52,7 @@ class Problem:
     stops: tuple[float, ...] = (1.0,)
     cell: Callable | None = None
     at_stop: Callable | None = None
+    quiet_end: bool = False
     first_step: Any = 1.0
     longest_step: Any = 1.0
     scale: Callable | None = None
@@ -137,10 +140,16 @@ def integrate(
     def solve(before: Solution, start: Array, span: Array, number: Array) -> Solution:
         piece = dataclasses.replace(interval, start=start, span=span)
         problem = pose(piece, number, before.y)
-        walk, own = _Walk(stepping, problem, piece, inset), problem.first_extra
-        begin = walk.begin(before.y, before.extra if own is None else own, before.reached)
-        end = while_loop(walk.unfinished, walk.advance, begin)
-        where = walk.time(end.position), end.step * span
+        own = problem.first_extra
+        first = before.y, before.extra if own is None else own, before.reached
+        walk = partial(_Walk, stepping, problem, piece, inset)
+        if interval.plan.cells is not None:
+            # A GPU would have to ask the host at each step whether to go on.
+            counted = partial(walk(on_cpu=False).in_known_rounds, interval.plan.cells)
+            end = lax.platform_dependent(*first, cpu=walk().to_the_end, default=counted)
+        else:
+            end = walk().to_the_end(*first)
+        where = start + end.position * span, end.step * span
         extra = end.extra if own is None else None
         after = Solution(end.y, extra, *where, (end.position >= 1) & ~end.broken, end.gave_up)
         return select(before.reached, after, before)
@@ -155,12 +164,20 @@ def integrate(
 
 
 class _Walk:
-    def __init__(self, stepping: Stepping, problem: Problem, interval: Interval, inset: Array):
+    def __init__(
+        self,
+        stepping: Stepping,
+        problem: Problem,
+        interval: Interval,
+        inset: Array,
+        on_cpu: bool = True,
+    ):
         """The field is read no nearer to an end than `inset`, to stay this side of a jump there."""
         self.stepping, self.problem, self.interval = stepping, problem, interval
         self.inset = jnp.minimum(inset, 0.5 * interval.span)
         self.eps = epsilon(interval.span)
-        self.solver = stepping.prepared_solver(self.eps)
+        self.solver = stepping.prepared_solver(self.eps, unrolled=not on_cpu)
+        self.branch: Callable = lax.cond if on_cpu else _both_branches
         self.largest = equal_cell(stepping, interval.span)
         self.least = self.eps**0.7
         self.controller = stepping.controller
@@ -173,7 +190,21 @@ class _Walk:
         if self.adaptive:
             self.largest = jnp.minimum(self.largest, problem.longest_step)
 
-    def begin(self, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
+    def to_the_end(self, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
+        end = while_loop(self._unfinished, self._advance, self._begin(y, extra, sound))
+        return end._replace(solver_state=None)
+
+    def in_known_rounds(self, cells: int, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
+        """The same for fixed steps, with nothing to ask the host. Spare rounds change nothing."""
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def one(now: _Progress, _: None) -> tuple[_Progress, None]:
+            return select(self._unfinished(now), self._advance(now), now), None
+
+        end = lax.scan(one, self._begin(y, extra, sound), length=cells * len(self.problem.stops))[0]
+        return end._replace(solver_state=None)
+
+    def _begin(self, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
         span = self.interval.span
         zero, count = jnp.zeros_like(span), jnp.zeros((), jnp.int32)
         step = self.largest * jnp.ones_like(span)
@@ -204,10 +235,10 @@ class _Walk:
             controller_state,
         )
 
-    def unfinished(self, now: _Progress) -> Array:
+    def _unfinished(self, now: _Progress) -> Array:
         return (now.position < 1) & (now.attempts < _MAX_STEPS) & ~now.broken
 
-    def advance(self, now: _Progress) -> _Progress:
+    def _advance(self, now: _Progress) -> _Progress:
         stops = jnp.asarray(np.array(self.problem.stops), now.position.dtype)
         last = now.stop % len(stops) == len(stops) - 1
         inside = now.cell_start + (now.cell_end - now.cell_start) * stops[now.stop % len(stops)]
@@ -215,7 +246,7 @@ class _Walk:
         after, arrived = self._attempt(now, target)
         if self.problem.at_stop is None:
             return after
-        return lax.cond(arrived, lambda x: self._stop(x, last), lambda x: x, after)
+        return self.branch(arrived, lambda x: self._stop(x, last), lambda x: x, after)
 
     def _attempt(self, now: _Progress, target: Array) -> tuple[_Progress, Array]:
         arrives = now.position + 1.01 * now.step >= target
@@ -274,10 +305,13 @@ class _Walk:
     def _stop(self, now: _Progress, last: Array) -> _Progress:
         assert self.problem.at_stop is not None
         duration = (now.cell_end - now.cell_start) * self.interval.span
-        y, extra = self.problem.at_stop(
-            self.time(now.position), now.y, now.extra, duration, now.stop
+        act = partial(
+            self.problem.at_stop, self.time(now.position), now.y, now.extra, duration, now.stop
         )
-        cell = lax.cond(
+        y, extra = (
+            self.branch(last, lambda: (now.y, now.extra), act) if self.problem.quiet_end else act()
+        )
+        cell = self.branch(
             last & (now.position < 1),
             lambda: (now.position, self._cell_end(now.position, y, extra)),
             lambda: (now.cell_start, now.cell_end),
@@ -320,6 +354,10 @@ class _Walk:
 
     def _each(self, function: Callable) -> Callable:
         return jax.vmap(function) if self.problem.per_particle else function
+
+
+def _both_branches(condition: Array, if_true: Callable, if_false: Callable, *operands: Any) -> Any:
+    return select(condition, if_true(*operands), if_false(*operands))
 
 
 def _is_finite(tree: PyTree) -> Array:

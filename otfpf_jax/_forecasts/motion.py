@@ -22,6 +22,11 @@ class AbstractMotion(abc.ABC):
     # Whether it uses `interval.transition`.
     exact: ClassVar[bool]
 
+    @property
+    @abc.abstractmethod
+    def fixed_dt(self) -> float | None:
+        """The longest step, if the steps follow from it and the times alone."""
+
     @abc.abstractmethod
     def __call__(
         self, model: AbstractModel, moving: Augmented, interval: Interval, key: Key
@@ -37,6 +42,7 @@ class ExactTransition(AbstractMotion):
     noise: AbstractNoise
 
     exact = True
+    fixed_dt = None
 
     def __call__(
         self, model: AbstractModel, moving: Augmented, interval: Interval, key: Key

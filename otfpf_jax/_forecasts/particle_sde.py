@@ -43,6 +43,10 @@ class ParticleSDE(AbstractForecast):
     uses_transitions = True
     differentiates_zero_noise = False
 
+    @property
+    def fixed_dt(self) -> float | None:
+        return self.stepping.fixed_dt
+
     def __call__(
         self, model: Any, belief: Ensemble, interval: Interval, keys: Keys
     ) -> EnsemblePrediction:

@@ -48,6 +48,10 @@ class ParticleForecast(AbstractForecast):
         # Draws borrow the derivative from transport, which is right for a Gaussian ensemble alone.
         return self.motion.exact or not self.motion.noise.random
 
+    @property
+    def fixed_dt(self) -> float | None:
+        return self.motion.fixed_dt
+
     def __call__(
         self, model: AbstractModel, belief: Ensemble, interval: Interval, keys: Keys
     ) -> EnsemblePrediction:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._arrays import select
 from .._beliefs.ensemble import Ensemble
 from .._linalg.draws import Key, required, standard_normal
-from .._linalg.kernels import matmul
+from .._linalg.kernels import matmul, unless_needed
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
 
@@ -31,7 +32,11 @@ class Resampling:
         key, n = required(key, "resample"), len(belief.particles)
         active = (interval.span > 0) | interval.observed.any()
         degenerate = active & (belief.effective_size() < self.threshold * n)
-        return lax.cond(degenerate, lambda: self._resampled(model, belief, key), lambda: belief)
+
+        def where_degenerate() -> Ensemble:
+            return select(degenerate, self._resampled(model, belief, key), belief)
+
+        return unless_needed(degenerate, where_degenerate, lambda: belief)
 
     def _resampled(self, model: AbstractModel, belief: Any, key: PRNGKeyArray) -> Ensemble:
         comb_key, noise_key = jax.random.split(key)

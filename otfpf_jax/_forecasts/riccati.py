@@ -33,6 +33,10 @@ class RiccatiForecast(AbstractForecast):
     uses_transitions = True
     differentiates_zero_noise = True
 
+    @property
+    def fixed_dt(self) -> float | None:
+        return self.stepping.fixed_dt
+
     def __call__(
         self, model: Any, belief: Moments, interval: Interval, keys: Keys
     ) -> GaussianPrediction:

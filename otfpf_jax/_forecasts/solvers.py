@@ -13,14 +13,19 @@ from jaxtyping import Array
 _TWO_TERM_SOLVERS = (diffrax.EulerHeun, diffrax.ItoMilstein, diffrax.StratonovichMilstein)
 
 
-class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
-    """diffrax's Tsit5 with its stages written out, so that XLA fuses each with the drift."""
+class Unrolled(diffrax.AbstractAdaptiveSolver):
+    """An explicit Runge–Kutta solver with its stages written out.
+
+    XLA then fuses each stage with the drift, and a GPU has no loop over them to wait on.
+    """
+
+    solver: diffrax.AbstractERK
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
-        return 5
+    def order(self, terms: Any) -> int | None:
+        return self.solver.order(terms)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
         return None
@@ -28,16 +33,17 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> tuple:
-        tableau, control = diffrax.Tsit5.tableau, terms.contr(t0, t1)
+        tableau, control = self.solver.tableau, terms.contr(t0, t1)
         stages = [terms.vf_prod(t0, y0, args, control)]
 
         def combine(weights: Any) -> Any:
             return jax.tree.map(lambda *ks: sum(map(jnp.multiply, weights.tolist(), ks)), *stages)
 
-        # The last stage is taken at the step's result.
         for node, weights in zip(tableau.c.tolist(), tableau.a_lower, strict=True):
             y1 = jax.tree.map(jnp.add, y0, combine(weights))
             stages.append(terms.vf_prod(t0 + node * (t1 - t0), y1, args, control))
+        if not tableau.ssal:  # Otherwise the last stage was taken at the step's result.
+            y1 = jax.tree.map(jnp.add, y0, combine(tableau.b_sol))
         return y1, combine(tableau.b_error), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
@@ -95,11 +101,18 @@ class Stepping:
         """Whether the solver is meant for stiff equations."""
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
 
-    def prepared_solver(self, eps: float) -> Any:
+    @property
+    def fixed_dt(self) -> float | None:
+        """`dt`, if the steps follow from it and the times alone."""
+        if isinstance(self.controller, diffrax.PIDController) or self.implicit:
+            return None
+        return None if self.solver is None and self.controller is None else self.dt
+
+    def prepared_solver(self, eps: float, unrolled: bool = False) -> Any:
         """The solver, with the settings that `diffeqsolve` would have filled in."""
-        return (
-            UnrolledTsit5() if self.solver is None else _prepare(self.solver, self.controller, eps)
-        )
+        if self.solver is None or (unrolled and isinstance(self.solver, diffrax.AbstractERK)):
+            return Unrolled(self.solver or diffrax.Tsit5())
+        return _prepare(self.solver, self.controller, eps)
 
     def terms(self, field: Callable, length: Array) -> diffrax.AbstractTerm:
         """The vector field as the solver takes it, for a step of this length.

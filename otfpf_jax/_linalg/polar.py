@@ -1,17 +1,29 @@
 """The orthogonal polar factor, which gives the optimal map between two Gaussians."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .kernels import UNROLLED, diagonal, epsilon, identity, matmul
 from .lyapunov import lyapunov
 from .rules import attach
 
-_MAX_SWEEPS = 12
+# A GPU takes a fixed number of sweeps, since it would have to ask the host whether to go on.
+_MAX_SWEEPS, _ENOUGH_SWEEPS = 12, 8
+
+
+class _Rotated(NamedTuple):
+    """The matrix after so many rounds, and the rotations that brought it there."""
+
+    rounds: Int[Array, ""]
+    m: Float[Array, "d d"]
+    left: Float[Array, "d d"]
+    right: Float[Array, "d d"]
 
 
 def polar(m: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -77,21 +89,27 @@ def _by_jacobi(m: Array) -> Array:
         rows = cos[:, None] * rows + sin[:, None] * rows[::-1]
         return jnp.vstack([rows[:fixed], rows[-1:], rows[fixed:-1]])
 
-    def one_round(state: tuple) -> tuple:
-        count, m, left, right = state
-        (cos_left, sin_left), (cos_right, sin_right) = _pair_rotations(m)
-        m = turn(turn(m, cos_left, sin_left).T, cos_right, sin_right).T
-        return count + 1, m, turn(left, cos_left, sin_left), turn(right, cos_right, sin_right)
+    @jax.jit
+    def one_round(now: _Rotated) -> _Rotated:
+        (cos_left, sin_left), (cos_right, sin_right) = _pair_rotations(now.m)
+        m = turn(turn(now.m, cos_left, sin_left).T, cos_right, sin_right).T
+        left, right = turn(now.left, cos_left, sin_left), turn(now.right, cos_right, sin_right)
+        return _Rotated(now.rounds + 1, m, left, right)
 
-    def unfinished(state: tuple) -> Array:
-        count, m = state[:2]
-        sizes = jnp.abs(diagonal(m))
-        large = jnp.abs(m) > 2 * epsilon(m) * (sizes[:, None] + sizes)
-        return (large & ~jnp.eye(d, dtype=bool)).any() & (count < _MAX_SWEEPS * d)
+    def unfinished(now: _Rotated) -> Array:
+        sizes = jnp.abs(diagonal(now.m))
+        large = jnp.abs(now.m) > 2 * epsilon(m) * (sizes[:, None] + sizes)
+        return (large & ~jnp.eye(d, dtype=bool)).any() & (now.rounds < _MAX_SWEEPS * d)
 
-    largest = jnp.abs(m).max()
-    start = (0, m / jnp.where(largest > 0, largest, 1), identity(d, m), identity(d, m))
-    _, m, left, right = lax.while_loop(unfinished, one_round, start)
+    def without_asking(start: _Rotated) -> _Rotated:
+        rounds = 2 if d == 2 else _ENOUGH_SWEEPS * d
+        return lax.scan(lambda now, _: (one_round(now), None), start, length=rounds)[0]
+
+    largest, unit = jnp.abs(m).max(), identity(d, m)
+    start = _Rotated(jnp.int32(0), m / jnp.where(largest > 0, largest, 1), unit, unit)
+    _, m, left, right = lax.platform_dependent(
+        start, cpu=partial(lax.while_loop, unfinished, one_round), default=without_asking
+    )
     return matmul(left.T, jnp.where(diagonal(m)[:, None] < 0, -right, right))
 
 

@@ -62,6 +62,11 @@ class AbstractMethod(abc.ABC):
     def uses_transitions(self) -> bool:
         """Whether it needs each interval's `transition`."""
 
+    @property
+    @abc.abstractmethod
+    def fixed_dt(self) -> float | None:
+        """Its solver's longest step, if the steps follow from that and the times alone."""
+
     @abc.abstractmethod
     def heeded(self, plan: Plan) -> Plan:
         """The plan without the facts that it ignores, so that fewer programs are compiled."""

@@ -68,6 +68,10 @@ class Stepwise(AbstractMethod):
     def uses_transitions(self) -> bool:
         return self.forecast.uses_transitions
 
+    @property
+    def fixed_dt(self) -> float | None:
+        return self.forecast.fixed_dt
+
     def heeded(self, plan: Plan) -> Plan:
         return plan._replace(parallel=False, noisy_sensor=False)
 

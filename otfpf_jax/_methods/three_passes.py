@@ -48,6 +48,7 @@ class ThreePasses(AbstractMethod):
     around: Around = dataclasses.field(default_factory=Around)
 
     uses_transitions = True
+    fixed_dt = None
 
     def heeded(self, plan: Plan) -> Plan:
         return plan._replace(noiseless=False, parallel=self.passes.parallel)

@@ -35,6 +35,7 @@ class Plan(NamedTuple):
     linked: bool = False  # Each step reports its link to the state before it, for smoothing.
     parallel: bool = False  # No loop may be as long as the record.
     noisy_sensor: bool = False  # R is known to be positive definite.
+    cells: int | None = None  # No interval holds more steps of a fixed `dt`.
 
 
 @jax.tree_util.register_dataclass

@@ -58,7 +58,7 @@ def run(
     """
     if truncate is not None and parallel:
         raise ValueError("`truncate` cuts a loop over the rows, and `parallel=True` has none.")
-    job, facts = prepare(filter, model, data, parallel=parallel)
+    job, facts = prepare(filter, model, data, parallel=parallel, state=state)
     return deliver(*_filter(job, facts, key, particles, state, save, truncate), throw)
 
 
@@ -112,7 +112,9 @@ def forecast(
     data = Samples(times, blank, inputs=inputs)
     channels = model.channels(input_count(data))
     data = Samples(times, blank.repeat(channels, 1), inputs=inputs)
-    return deliver(*_filter(*prepare(filter, model, data), key, None, state, save, None), throw)
+    return deliver(
+        *_filter(*prepare(filter, model, data, state=state), key, None, state, save, None), throw
+    )
 
 
 def deliver(result: Result, verdict: Verdict, throw: bool) -> Result:

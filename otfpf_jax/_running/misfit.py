@@ -37,17 +37,18 @@ def misfits(
 ) -> dict[str, Finding]:
     """What speaks against a run, by kind. `ess` is given if its n particles have weights."""
     z, ess = lax.stop_gradient((innovations.astype(jnp.float32), ess))
-    surprise, rows = jnp.abs(z).max(1), jnp.arange(len(z))
-    wild = surprise > _OUTLIER
-    shock = Finding.first(wild, surprise)
-    channel = jnp.abs(z[shock.row]).argmax()
-    outlier = shock._replace(numbers=(channel, *shock.numbers))
+    # Flat, since XLA is slow to reduce over a short last axis.
+    place, rows = jnp.argmax(jnp.abs(z).ravel() > _OUTLIER), jnp.arange(len(z))
+    row = lax.div(place, z.shape[1])
+    worst = jnp.abs(_at(z, row))
+    shock = Finding(worst.max() > _OUTLIER, row, (worst.max(),))
+    outlier = shock._replace(numbers=(worst.argmax(), *shock.numbers))
     findings = {}
 
     # What follows an outlier or a collapse is its consequence, and is not examined.
     end = jnp.where(outlier.present, outlier.row, len(z))
     if ess is not None and n is not None:
-        collapsed = _collapsed(ess, n, surprise, observed.sum(1)) & (rows < end)
+        collapsed = _collapsed(ess, n, jnp.abs(z).max(1), observed.sum(1)) & (rows < end)
         collapse = findings["collapse"] = Finding.first(collapsed, ess, n)
         outlier = outlier.unless(collapse.present)
         end = jnp.where(collapse.present, collapse.row, end)

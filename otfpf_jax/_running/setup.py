@@ -20,7 +20,7 @@ from .._data.records import (
     observations,
     start_of,
 )
-from .._data.timeline import known_evenness
+from .._data.timeline import known_evenness, most_cells
 from .._filters.base import AbstractFilter
 from .._linalg.promotion import usual_promotion
 from .._models.base import (
@@ -88,7 +88,12 @@ def check_types(**arguments: Any) -> None:
 
 
 def prepare(
-    filter: Any, model: Any, data: Any, linked: bool = False, parallel: Any = False
+    filter: Any,
+    model: Any,
+    data: Any,
+    linked: bool = False,
+    parallel: Any = False,
+    state: Any = None,
 ) -> tuple[Job, Facts]:
     """The job, and the facts that choose its compiled program."""
     check_types(filter=filter, model=model, data=data)
@@ -99,6 +104,10 @@ def prepare(
     )
     plan = plan._replace(noisy_sensor=has_noisy_sensor(model))
     method = filter.method(model, plan)
+    if method.fixed_dt is not None:
+        with jax.ensure_compile_time_eval():
+            since = state._clock if isinstance(state, State) else start_of(data)
+        plan = plan._replace(cells=most_cells(since, data._clock, method.fixed_dt))
     layout, vetted = method.start.layout(dimension(model)), map(is_vetted, (filter, model, data))
     facts = Facts(method.heeded(plan), layout, tuple(vetted))
     if plan.parallel and not facts.plan.parallel:
@@ -132,7 +141,7 @@ def first_state(job: Job, facts: Facts, key: Any, particles: Any, state: State |
             particles = as_columns("particles", particles)
             if not is_traced(particles):
                 raise_first([not_finite("particles", jax.device_get(particles))])
-        plan = facts.plan._replace(even=None, noiseless=False, noisy_sensor=False)
+        plan = facts.plan._replace(even=None, noiseless=False, noisy_sensor=False, cells=None)
         return on_each_device(lambda *x: _start(*x, plan), job, key, stream, particles)
     check_types(state=state)
     if particles is not None:

@@ -46,7 +46,7 @@ def smooth(
     smoothed particles are the filtered ones moved to the smoothed mean and covariance. The
     likelihood, the innovations, the warnings and the final state are those of the forward pass.
     """
-    job, facts = prepare(filter, model, data, linked=True, parallel=parallel)
+    job, facts = prepare(filter, model, data, linked=True, parallel=parallel, state=state)
     check_save(save, job, facts.layout)
     _, n, d = facts.layout
     rank = min(d, n or d)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._arrays import as_columns, as_function, as_number, cast, common_dtype
 from .._beliefs.ensemble import Ensemble
 from .._checks import Fault, not_positive, vet
+from .._linalg.definite import solve_definite
 from .._linalg.frames import pseudo_inverse
 from .._linalg.kernels import diagonal, epsilon, gram, identity, matmul, squared_distances
 from .._linalg.promotion import usual_promotion
@@ -138,7 +139,7 @@ class DiffusionMapGain(AbstractGain):
         # Without the leak, a particle that the kernel cannot reach makes the system singular.
         leak = _LEAK * bandwidth / (bandwidth + (points**2).mean())
         laplacian = jnp.diag(degrees[:, 0]) - (1 - leak) * kernel
-        potential = cho_solve(cho_factor(laplacian), degrees * h) + h
+        potential = solve_definite(laplacian, degrees * h) + h
 
         def local_mean(values: Array) -> Array:
             return (matmul(kernel, values.reshape(len(h), -1)) / degrees).reshape(values.shape)

@@ -28,14 +28,14 @@ def expected():
     return np.array([one_run(key) for key in jax.random.split(KEY, RUNS)])
 
 
-def start_worker(path, devices, *distributed):
+def start_worker(argument, devices, *distributed, script="worker.py"):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
     # Loopback traffic must not go through a proxy.
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")} | {
         "XLA_FLAGS": flags
     }
     return subprocess.Popen(
-        [sys.executable, Path(__file__).with_name("worker.py"), path, *distributed], env=env
+        [sys.executable, Path(__file__).with_name(script), argument, *distributed], env=env
     )
 
 
@@ -60,6 +60,11 @@ def test_chunks_do_not_change_the_answer_for_another_kind_of_key():
 def test_four_devices_do_not_change_the_answer(expected, tmp_path):
     finish([start_worker(tmp_path / "runs.npy", 4)])
     assert_allclose(np.load(tmp_path / "runs.npy"), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["kalman", "transport"])
+def test_values_and_gradients_are_right_inside_shard_map_and_under_a_mesh(name):
+    finish([start_worker(name, 4, script="meshes.py")])
 
 
 def test_two_processes_each_get_the_whole_answer(expected, tmp_path):
