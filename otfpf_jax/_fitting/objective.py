@@ -134,11 +134,12 @@ class Objective(eqx.Module):
         scores = []
         for index, batch in enumerate(self.batches):
 
-            def one(data: AbstractRecord, key: Any, even: bool | None = batch.even) -> _Score:
+            def one(data: AbstractRecord, key: Any, batch: Batch = batch) -> _Score:
                 job, facts = prepare(self.filter, model, data)
-                facts = facts._replace(plan=facts.plan._replace(even=even))
+                facts = facts._replace(plan=facts.plan._replace(even=batch.even))
                 state = first_state(job, facts, key, None, None)
-                done = forward_pass(job, state, facts, lambda _: None, truncate=self.truncate)
+                alone = batch.data._clock.value.ndim == 1
+                done = forward_pass(job, state, facts, lambda _: None, 1, self.truncate, alone)
                 return _Score(done.log_likelihood, done.verdict, done.doubts)
 
             key, series = self.key, batch.data._clock.value.shape[:-1]

@@ -89,8 +89,12 @@ def forward_pass(
     snapshot: Callable[[AbstractBelief], PyTree],
     every: int = 1,
     truncate: int | None = None,
+    alone: bool = False,
 ) -> Pass:
-    """Runs the filter, and keeps `snapshot(belief)` at every k-th row."""
+    """Runs the filter, and keeps `snapshot(belief)` at every k-th row.
+
+    A run that is expected to be `alone` is not readied for `vmap`, so its gradient compiles faster.
+    """
     check_job(job)
     if len(job.data._clock.value) > 10_000:
         # A long record that the caller closed over would take XLA minutes to constant-fold.
@@ -123,7 +127,7 @@ def forward_pass(
         )
 
     rows = Rows(job.data._clock, steps.start, steps.end, steps.span, steps.observed)
-    done = method.batched(through, model, belief, rows)
+    done = through() if alone else method.batched(through, model, belief, rows)
     verdict, doubts = lax.stop_gradient((done.verdict, done.doubts))
     return done._replace(verdict=verdict, doubts=doubts)
 
