@@ -45,6 +45,19 @@ def repetitions(count):
     return lambda: fpf.replicate(once, count, key=KEY)
 
 
+def series(count):
+    ts, y = (
+        0.1 * np.arange(1000),
+        jax.device_put(np.random.default_rng(0).normal(size=(count, 1000, 2))),
+    )
+
+    def one(y):
+        return fpf.run(fpf.Kalman(), linear_model(A, C), fpf.Samples(ts, y)).log_likelihood
+
+    function = jax.jit(jax.vmap(one))
+    return lambda: function(y)
+
+
 def localised(d):
     taper = fpf.gaspari_cohn(fpf.problems.ring_distances(d), 7.28)
     return filtering(fpf.OTFPF(20, localization=taper), fpf.problems.lorenz96(d), noise(10, d))
@@ -60,6 +73,7 @@ CASES = {
         lambda n: filtering(fpf.EnKF(n), linear_model(A, C), noise(1000)),
         1000,
     ),
+    "Kalman on 1,000 even steps, series": (series, 1000),
     "the paper's example, repetitions": (repetitions, 10_000),
     "localised OTFPF(20) over 10 steps, d": (localised, 100),
 }

@@ -19,7 +19,7 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
     XLA then fuses each stage with the drift, and a GPU has no loop over them to wait on.
     """
 
-    solver: diffrax.AbstractERK
+    solver: Any  # A `diffrax.AbstractERK`.
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation

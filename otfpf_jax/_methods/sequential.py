@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -129,7 +128,7 @@ def _until_settled(row: _Row, block: Block, first: Factored) -> _Values:
     shapes = jax.eval_shape(lambda: row(first, block.interval(_at(0, block.rows)))[1])
     blank = jax.tree.map(lambda x: jnp.zeros((block.length, *x.shape), x.dtype), shapes)
     start = _Values(blank, jnp.zeros(block.length, bool), _numbers(block), first, jnp.asarray(True))
-    values = lax.while_loop(lambda now: now[0] < block.length, compute, (np.int32(0), start))[1]
+    values = lax.while_loop(lambda now: now[0] < block.length, compute, (jnp.int32(0), start))[1]
     updates, finite = jax.vmap(_at, (0, None))(values.source, (values.updates, values.finite))
     return values._replace(updates=updates, finite=finite)
 

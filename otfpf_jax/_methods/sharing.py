@@ -21,7 +21,6 @@ from typing import Any, TypeVar, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
@@ -41,7 +40,11 @@ _ROWS_ALONE = 64
 
 
 def sharing(run: Callable[[], Tree], rows: int, often_equal: PyTree, seldom_equal: PyTree) -> Tree:
-    """`run()`, over so many rows. Its covariances depend on these arrays that it closes over."""
+    """`run()`, which goes over so many rows.
+
+    Of the arrays that it closes over, the covariances depend on `often_equal` and `seldom_equal`.
+    The names say whether to look, in a batch, if all members have the same.
+    """
     program, result = jax.make_jaxpr(run, return_shape=True)()
 
     def places(arrays: PyTree) -> frozenset[int]:
@@ -86,13 +89,11 @@ class _Layout(Seal):
 
         def together(shared: dict[int, Array]) -> list:
             own = {k: x for k, x in batched.items() if k not in shared}
-            whole, groups = (
-                partial(at_once, shared, own),
-                math.ceil(size * self.rows / _ROWS_AT_ONCE),
-            )
-            if not own or min(groups, size) <= 1:
+            whole = partial(at_once, shared, own)
+            groups = min(math.ceil(size * self.rows / _ROWS_AT_ONCE), size)
+            if not own or groups <= 1:
                 return whole()
-            in_turn = partial(_in_groups, partial(at_once, shared), own, size, min(groups, size))
+            in_turn = partial(_in_groups, partial(at_once, shared), own, size, groups)
             return lax.platform_dependent(cpu=in_turn, default=whole)
 
         def apart() -> list:
@@ -115,12 +116,9 @@ def _in_groups(function: Callable, members: PyTree, size: int, groups: int) -> P
     """`function(members)`, a group at a time. Reverse mode too holds only one group's values."""
     # Groups that divide the batch spare a padded copy of it.
     groups = next((k for k in range(groups, 2 * groups) if size % k == 0), groups)
-    padded = (
-        jax.tree.map(lambda x: x[np.minimum(np.arange(size + -size % groups), size - 1)], members)
-        if size % groups
-        else members
-    )
-    results = lax.map(jax.checkpoint(function, prevent_cse=False), fold(padded, groups))
+    if spare := -size % groups:
+        members = jax.tree.map(lambda x: jnp.concatenate([x, x[:spare]]), members)
+    results = lax.map(jax.checkpoint(function, prevent_cse=False), fold(members, groups))
     return jax.tree.map(lambda x: x[:size], unfold(results))
 
 

@@ -90,7 +90,7 @@ class GalerkinGain(AbstractGain):
 
 
 class DiffusionMapGain(AbstractGain):
-    """Taghvaei, Mehta and Meyn's kernel gain, which needs no basis. A step costs O(N³).
+    """Taghvaei, Mehta and Meyn's kernel gain, which needs no basis. It holds N × N numbers.
 
     Args:
         bandwidth: The ε of the kernel exp(−|x − x′|² / 4ε), in the state's units squared. By

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from reference import assert_close, posterior
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import otfpf_jax as fpf
 
@@ -152,6 +153,35 @@ def test_a_settled_gain_is_dropped_when_a_channel_goes_missing():
     assert np.array_equal(even.cov[290], even.cov[299])
     assert_close(even, fresh.mean[:-1], fresh.cov[:-1], 1e-11)
     assert_allclose(even.state.particles, fresh.particles[-2], atol=1e-10)
+
+
+@pytest.mark.parametrize("variance", [1.0, 1e12], ids=["by Cholesky", "by square roots"])
+def test_a_large_state_with_gaps_matches_statsmodels(variance):
+    """Under the diffuse prior statsmodels is the less accurate, so it is started a row later."""
+    rng, d = np.random.default_rng(4), 12
+    A, C = rng.normal(size=(d, d)) / d - np.eye(d), np.eye(d) + rng.normal(size=(d, d)) / d
+    y = rng.normal(size=(150, d))
+    y[100, :5] = y[120] = np.nan
+    model = fpf.LinearModel(A=A, C=C, prior=fpf.Gaussian(np.zeros(d), variance))
+    result = fpf.run(EXACT[0], model, fpf.Samples(np.arange(150), y))
+
+    flow, cov = scipy.linalg.expm(A), np.linalg.inv(np.eye(d) / variance + C.T @ C)
+    noise = scipy.linalg.solve_continuous_lyapunov(A, flow @ flow.T - np.eye(d))
+    peer = KalmanFilter(
+        d,
+        d,
+        design=C,
+        obs_cov=np.eye(d),
+        transition=flow,
+        selection=np.eye(d),
+        state_cov=noise,
+        tolerance=0,
+    )
+    peer.bind(y[1:].copy())
+    peer.initialize_known(flow @ cov @ C.T @ y[0], flow @ cov @ flow.T + noise)
+    expected = peer.filter()
+    assert_allclose(result.mean[1:], expected.filtered_state.T, atol=1e-8)
+    assert_allclose(result.cov[1:], expected.filtered_state_cov.T, atol=1e-8)
 
 
 def test_single_precision_and_unix_times():
