@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import unless_differentiated
 from .._linalg.kernels import diagonal, safe_sqrt, scatter
 from .._linalg.pieces import radians
-from .._linalg.tracing import with_sensitivity
+from .._linalg.tracing import for_each, with_sensitivity
 from .._models.base import AbstractModel, Input, Time
 from .._models.intervals import Interval
 from .noise import depends_on_state
@@ -140,7 +140,7 @@ class TimeScales(NamedTuple):
             return x, x
 
         path = lax.scan(look, few, counts)[1]
-        rates = jax.vmap(self.drift_rate)(t + (counts - 0.01) * stride, path)
+        rates = for_each(self.drift_rate, t + (counts - 0.01) * stride, path)
         # A cell may end at any look, if it is short enough for all the rates up to there.
         highest = jnp.where(np.tri(_LOOKS_AHEAD, dtype=bool), rates, 0).max(1)
         needed = jnp.maximum(cells * _LOOKS_AHEAD / counts, self.span * highest / (2 * _CELL))

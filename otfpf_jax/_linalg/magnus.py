@@ -68,7 +68,8 @@ def _exponentiate_jvp(system: Callable, primals: tuple, tangents: tuple) -> tupl
     # Steps that suit the value may not suit the derivative, as where an amplitude is zero.
     given = [None if type(x) is SymbolicZero else x for x in (*tangents[0], *tangents[1:])]
     parameters = lax.stop_gradient(primals[0])
-    direction = probing_direction(parameters, [x is not None for x in given[:-2]])
+    moving, start = [x is not None for x in given[:-2]], lax.stop_gradient(primals[1])
+    direction = probing_direction(lambda arrays: system(arrays, start), parameters, moving)
 
     def sensitivity(t: Array) -> Pair:
         return jvp_of_some(lambda arrays: system(arrays, t), parameters, direction)[1]

@@ -8,7 +8,6 @@ grids locate it, and a piece ends there. Positions are fractions of the span.
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .kernels import epsilon
 from .loops import while_loop
-from .tracing import with_sensitivity
+from .tracing import for_each, with_sensitivity
 
 Carry = TypeVar("Carry")
 Scalar = Float[Array, ""]
@@ -122,7 +121,7 @@ class _Search:
 
 def _probe(signal: Signal, low: Scalar, high: Scalar) -> Float[Array, "probes k"]:
     grid = np.linspace(0, 1, _CELLS + 1, dtype=low.dtype)
-    return jnp.nan_to_num(jax.vmap(signal)(low + (high - low) * grid), posinf=0, neginf=0)
+    return jnp.nan_to_num(for_each(signal, low + (high - low) * grid), posinf=0, neginf=0)
 
 
 def _difference(values: Float[Array, "probes k"], order: int) -> Float[Array, "probes-order k"]:

@@ -43,7 +43,9 @@ def with_sensitivity(function: Callable[..., Array], *example: PyTree) -> Callab
     differentiated in turn.
     """
     pure, captured = opened(function, *example)
-    mix = probing_direction(captured, list(map(_is_traced_number, captured)))
+    mix = probing_direction(
+        lambda x: pure(x, *example), captured, list(map(_is_traced_number, captured))
+    )
 
     def both(*arguments: PyTree) -> Array:
         def values(arrays: list) -> Array:
@@ -54,12 +56,33 @@ def with_sensitivity(function: Callable[..., Array], *example: PyTree) -> Callab
     return both
 
 
-def probing_direction(parameters: Sequence, chosen: Sequence[bool]) -> list[Array | None]:
-    """Fixed tangents for the chosen parameters, unlike each other so that none cancel."""
-    return [
+def probing_direction(
+    function: Callable[[list], PyTree], parameters: Sequence, chosen: Sequence[bool]
+) -> list[Array | None]:
+    """Fixed tangents for the chosen parameters, unlike each other so that none cancel.
+
+    There are none if the function has no forward mode, as with a callback or `jax.custom_vjp`.
+    """
+    direction = [
         scatter(x) * (k + 2) ** -0.5 if wanted else None
         for k, (x, wanted) in enumerate(zip(parameters, chosen, strict=True))
     ]
+    try:
+        # JAX marks a rule for reverse mode alone, and raises only when it compiles the mark.
+        usable = "custom_lin" not in str(
+            jax.make_jaxpr(lambda: jvp_of_some(function, parameters, direction))()
+        )
+    except (NotImplementedError, TypeError, ValueError):
+        usable = False
+    return direction if usable else [None] * len(direction)
+
+
+def for_each(function: Callable, *rows: PyTree) -> PyTree:
+    """`jax.vmap`, or a loop if the function has a callback that cannot be batched."""
+    try:
+        return jax.vmap(function)(*rows)
+    except NotImplementedError:
+        return jax.lax.map(lambda row: function(*row), rows)
 
 
 def jvp_of_some(function: Callable, arguments: Sequence, tangents: Sequence) -> tuple[Any, Any]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, PyTree, UInt32
 
 from .._arrays import select
 from .._forecasts.base import Keys
+from .._linalg.tracing import for_each
 from .._models.intervals import Interval, Row, Schedule
 from .._models.transition import Transition
 
@@ -51,13 +52,19 @@ class Block:
         step = self.rows.step._replace(y=blank, held=None, inputs=None)
         return dataclasses.replace(self, rows=self.rows._replace(step=step))
 
+    def truncated(self, rows: PyTree) -> PyTree:
+        """The same values for each row, without derivatives in the rows where those stop."""
+        if self.marks.cut is None:
+            return rows
+        return jax.vmap(select)(self.marks.cut, lax.stop_gradient(rows), rows)
+
     def kept(self, rows: PyTree) -> PyTree:
         """The rows that are kept, of something that has them all."""
         return jax.tree.map(lambda x: x[self.stride - 1 :: self.stride], rows)
 
     def map(self, function: Callable, *extras: PyTree) -> PyTree:
         """`function(interval, *extras)` for all the rows at once."""
-        return jax.vmap(lambda row, *own: function(self.interval(row), *own))(self.rows, *extras)
+        return for_each(lambda row, *own: function(self.interval(row), *own), self.rows, *extras)
 
     def scan(
         self,

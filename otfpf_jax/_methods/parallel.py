@@ -136,8 +136,17 @@ def _means(step: MeanStep, first: Moments, updates: Split, block: Block) -> Mean
     def chained(earlier: tuple, later: tuple) -> tuple[Array, Array]:
         return matmul(later[0], earlier[0]), matmul(later[0], earlier[1]) + later[1]
 
-    slopes, offsets = prefix_scan(chained, block.map(affine, updates))
+    def defect(interval: Interval, before: Array, after: Array, update: Split) -> Array:
+        value, residue = step(Mean(before, 0 * before), interval, (update, update.log_peak()))[0]
+        return (value - after) + residue
+
+    maps = block.map(affine, updates)
+    slopes, offsets = prefix_scan(chained, maps)
     means = offsets + jax.vmap(matmul, (0, None))(slopes, first.mean)
+    if first.residue is not None:
+        # In single precision the slopes' rounding, times a large mean, builds up.
+        defects = block.map(defect, shifted(first.mean, means), means, updates)
+        means += prefix_scan(chained, lax.stop_gradient((maps[0], defects)))[1]
     rows = block.map(row, shifted(first.mean, means), updates)
     last = Mean(rows.mean[-1], None if first.residue is None else 0 * first.residue)
     return Means(last, rows, rows.log_likelihood.sum(), first_row(~jnp.isfinite(rows.term)))

@@ -81,7 +81,9 @@ class ThreePasses(AbstractMethod):
         if self.turn is None:
             snapshots = jax.vmap(snapshot)(kept)
         else:
-            path = CovariancePath(shifted(first.factored, covs), updated, gains.reused)
+            path = CovariancePath(
+                shifted(first.factored, block.truncated(covs)), updated, gains.reused
+            )
             turns, lost = self.turn(model, path, block)
             rotations = self.passes.rotations(belief.rotation, turns, block)
             last, snapshots = self._with_particles(belief, last, kept, rotations, block, snapshot)

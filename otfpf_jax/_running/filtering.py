@@ -1,5 +1,6 @@
 """Filtering and forecasting."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -72,9 +73,21 @@ def _filter(
     truncate: int | None,
 ) -> tuple[Result, Verdict]:
     check_save(save, job, facts.layout)
-    state = first_state(job, facts, key, particles, state)
+    first = first_state(job, facts, key, particles, state)
     truncate = None if truncate is None else as_count("truncate", truncate, 1)
-    return on_each_device(lambda *x: _run(*x, facts, save, truncate), job, state)
+    result, verdict = on_each_device(lambda *x: _run(*x, facts, save, truncate), job, first)
+    return fit_to_carry(result, state), verdict
+
+
+def fit_to_carry(result: Result, given: State | None) -> Result:
+    """The result, with no reference in its state if the given one is traced and has none.
+
+    That may be the carry of a loop, which must keep its form, from a file of version 1.
+    """
+    if given is None or not is_traced(given) or getattr(given._belief, "reference", 0) is not None:
+        return result
+    belief = dataclasses.replace(result.state._belief, reference=None)  # type: ignore[call-arg]
+    return dataclasses.replace(result, state=dataclasses.replace(result.state, _belief=belief))
 
 
 def forecast(

@@ -128,6 +128,10 @@ def _read_arrays(archive: Any, names: list[str]) -> dict[str, np.ndarray]:
 
 def _assemble(header: dict, arrays: dict[str, Any]) -> State:
     belief: AbstractBelief
+    mean = arrays["mean"] if "mean" in arrays else arrays["particles"][..., 0, :]
+    if mean.dtype == np.float32:
+        # Version 1 kept no rounding errors. With room for them, the state is like those after it.
+        arrays = dict.fromkeys(["mean_residue", "rounding"], np.zeros_like(mean)) | arrays
     if "particles" in arrays:
         belief = Ensemble(arrays["particles"], arrays.get("log_weights"), arrays.get("reference"))
     else:

@@ -103,6 +103,22 @@ def test_truncation_keeps_values_and_cuts_gradients():
     assert np.all(slopes[4:] != 0)
 
 
+def test_truncation_cuts_the_particles_as_resuming_from_a_constant_state_does():
+    def last_particle(x, in_pieces):
+        filter, model = fpf.OTFPF(6), linear(A=ORDINARY["A"] + x)
+        if not in_pieces:
+            return fpf.run(filter, model, record(False), key=KEY, truncate=4).state.particles[0, 0]
+        state = jax.lax.stop_gradient(
+            fpf.run(filter, model, record(False, TS[:4], Y[:4]), key=KEY).state
+        )
+        return fpf.run(filter, model, record(False, TS[4:], Y[4:]), state=state).state.particles[
+            0, 0
+        ]
+
+    slope = jax.jit(jax.jacfwd(last_particle), static_argnums=1)
+    assert_allclose(slope(0.0, False), slope(0.0, True), rtol=1e-9)
+
+
 def test_a_gradient_over_a_million_samples_needs_little_memory():
     def function(A, y):
         model = fpf.LinearModel(A=A, C=np.eye(2, 4), prior=fpf.Gaussian(np.zeros(4), 1.0))

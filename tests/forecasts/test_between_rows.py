@@ -84,6 +84,36 @@ def test_a_rate_that_rises_within_an_interval_is_followed(clock):
     assert_allclose(result.var[1, 0], exact, rtol=1e-4)
 
 
+@pytest.mark.parametrize("linear", [True, False])
+def test_functions_without_forward_mode_or_batching_still_run(linear):
+    @jax.custom_vjp
+    def same(x):
+        return x
+
+    same.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+
+    def on_the_host(t):
+        return jax.pure_callback(
+            np.cos, jax.ShapeDtypeStruct((), t.dtype), jax.lax.stop_gradient(t)
+        )
+
+    def mean(a):
+        if linear:
+            model = fpf.LinearModel(
+                A=0,
+                C=1,
+                b=lambda t: same(a) * jnp.cos(t),
+                prior=UNIT,
+            )
+        else:
+            model = scalar(lambda t, x, u: same(a) * on_the_host(t) + 0 * x, Q=1.0, prior=UNIT)
+        return fpf.run(
+            fpf.Kalman() if linear else MATCHED, model, unobserved([0, 1]), key=KEY
+        ).mean[1, 0]
+
+    assert_allclose(jax.jit(jax.value_and_grad(mean))(2.0), np.sin(1) * np.array([2, 1]), rtol=1e-5)
+
+
 def test_a_gap_of_a_year_has_a_gradient():
     def value(rate):
         model = scalar(lambda t, x, u: -rate * jnp.tanh(x), Q=0.1, prior=UNIT)

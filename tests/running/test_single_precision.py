@@ -61,6 +61,17 @@ def test_a_walk_that_single_precision_can_hold_is_right_and_quiet():
     assert np.all(np.abs(found - [5e4, 0] - mean) < 0.05 * deviation)
 
 
+def test_the_parallel_scan_holds_a_large_mean():
+    y = (2e4 + 1.5 * NOISE).astype(np.float32)
+    model = level(Q=1e-4, R=9.0, prior=fpf.Gaussian(2e4, 9.0))
+    result = fpf.run(KALMAN, model, fpf.Samples(np.arange(2000), y), parallel=True)
+    mean, var = 2e4, 9.0 - 1e-4
+    for value, found in zip(y.tolist(), result.mean[:, 0].tolist(), strict=True):
+        gain = (var + 1e-4) / (var + 1e-4 + 9)
+        mean, var = mean + gain * (value - mean), 9 * gain
+        assert abs(found - mean) < 0.05 * var**0.5
+
+
 def test_an_ensemble_in_map_coordinates_warns():
     model, y = walk(5.4e6)
     with pytest.warns(fpf.FilterWarning) as caught:
