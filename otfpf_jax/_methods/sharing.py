@@ -37,6 +37,8 @@ Tree = TypeVar("Tree")
 _ROWS_AT_ONCE = 2**17
 # With fewer rows than this, a member is not worth a round of a loop.
 _ROWS_ALONE = 64
+# Before this, each operation of each row is a call, whose cost members do better to share.
+_FUSES_LOOPS = jax.__version_info__ >= (0, 11)
 
 
 def sharing(run: Callable[[], Tree], rows: int, often_equal: PyTree, seldom_equal: PyTree) -> Tree:
@@ -97,11 +99,10 @@ class _Layout(Seal):
             return lax.platform_dependent(cpu=in_turn, default=whole)
 
         def apart() -> list:
-            whole = partial(at_once, {}, batched)
-            if self.rows < _ROWS_ALONE:
-                return whole()
+            if self.rows < _ROWS_ALONE or not _FUSES_LOOPS:
+                return together({})
             in_turn = partial(lax.map, partial(member, self.again), batched)
-            return lax.platform_dependent(cpu=in_turn, default=whole)
+            return lax.platform_dependent(cpu=in_turn, default=partial(at_once, {}, batched))
 
         if self.seldom_equal & batched.keys():
             return apart()
