@@ -31,7 +31,21 @@ class AbstractRecord(eqx.Module):
 
     def faults(self) -> Iterator[Fault]:
         """What can be wrong with the values."""
+        yield from self.quiet_faults()
+        yield from self.loud_faults()
+
+    def loud_faults(self) -> Iterator[Fault]:
+        """Those that make any run fail, so that they need be looked for only after a failure."""
         name, values = observations(self)
+        if len(values):
+            message = (
+                f"`{name}` must be finite or NaN (not observed), but row {{0:.0f}} holds {{1}}."
+            )
+            yield first_fault(backend(values).isinf(values), message, values)
+
+    def quiet_faults(self) -> Iterator[Fault]:
+        """Those that a run might pass over."""
+        values = observations(self)[1]
         times, xp = self._clock.value, backend(values)
         yield first_fault(
             ~xp.isfinite(times), "`ts` must be finite, but ts[{0:.0f}] is {1}.", times
@@ -40,11 +54,6 @@ class AbstractRecord(eqx.Module):
         if len(gaps):
             message = "`ts` must not decrease, but after ts[{0:.0f}] it falls by {1:.6g}."
             yield first_fault(gaps < 0, message, -gaps)
-        if len(values):
-            message = (
-                f"`{name}` must be finite or NaN (not observed), but row {{0:.0f}} holds {{1}}."
-            )
-            yield first_fault(xp.isinf(values), message, values)
         if self.inputs is not None:
             message = "`inputs` must be finite, but row {0:.0f} holds {1}."
             yield first_fault(~xp.isfinite(self.inputs), message, self.inputs)

@@ -116,9 +116,8 @@ def forward_pass(
 
     def through() -> Pass:
         stale = failure(~state.ok, "`state` comes from a run that failed, and cannot be continued.")
-        verdict = facts.verdict(job).then(Verdict.of([stale, early]))
-        run = _Run(method, model, job.data, facts, steps, snapshot, every, truncate)
-        done = run.from_state(state, verdict, {"zero variance": zero_variance})
+        run = _Run(method, model, job, facts, steps, snapshot, every, truncate)
+        done = run.from_state(state, [stale, early], {"zero variance": zero_variance})
         numbers = done.state._belief, done.log_likelihood, done.innovations, done.snapshots
         belief, total, innovations, snapshots = marked(numbers, model, blind)
         end = dataclasses.replace(done.state, _belief=belief)
@@ -137,16 +136,17 @@ class _Run(NamedTuple):
 
     method: AbstractMethod
     model: AbstractModel
-    data: AbstractRecord
+    job: Job
     facts: Facts
     steps: Steps
     snapshot: Callable[[AbstractBelief], PyTree]
     every: int
     truncate: int | None
 
-    def from_state(self, state: State, verdict: Verdict, findings: dict[str, Finding]) -> Pass:
+    def from_state(self, state: State, faults: list[Fault], findings: dict[str, Finding]) -> Pass:
         """The pass. Its faults and doubts come after those given."""
-        method, model, data, (plan, layout, _), steps, snapshot, every, truncate = self
+        method, model, job, facts, steps, snapshot, every, truncate = self
+        data, (plan, layout, _) = job.data, facts
         # Idle steps are not counted, so that pieces draw the same numbers as the whole.
         active = (~steps.idle).astype(jnp.uint32)
         cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0
@@ -159,7 +159,8 @@ class _Run(NamedTuple):
             state._belief.footprint() + plan.channels,
             every,
         )
-        verdict = verdict.then(failure.verdict)
+        verdict = facts.verdict(job, ~failure.verdict.ok)
+        verdict = verdict.then(Verdict.of(faults)).then(failure.verdict)
         findings = findings | misfits(track.innovations, steps.observed, track.ess, layout.n)
         findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0)
         end = State(

@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
+from jax import lax
+from jaxtyping import Array, Bool
 
 from .._arrays import as_columns, as_flag, cast, common_dtype
 from .._beliefs.base import Layout
@@ -63,9 +66,22 @@ class Facts(NamedTuple):
     layout: Layout
     vetted: tuple[bool, ...]
 
-    def verdict(self, job: Job) -> Verdict:
+    def verdict(self, job: Job, failed: Bool[Array, ""]) -> Verdict:
         """Checks the values of the parts that could not be checked on the host."""
-        return unvetted_verdict(job, self.vetted)
+        verdict = unvetted_verdict(job[:2], self.vetted[:2])
+        if self.vetted[2]:
+            return verdict
+
+        def loud() -> Verdict:
+            return Verdict.of(list(lax.stop_gradient(job.data).loud_faults()))
+
+        def sound() -> Verdict:
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(loud))
+            return dataclasses.replace(blank, index=blank.index - 1)
+
+        # Looking through all the observations would add a tenth to the time of a large batch.
+        explained = lax.cond(unvmap_any(failed), loud, sound)
+        return verdict.then(Verdict.of(list(job.data.quiet_faults()))).then(explained)
 
 
 def unvetted_verdict(parts: Sequence, vetted: Sequence[bool]) -> Verdict:
