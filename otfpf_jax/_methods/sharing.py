@@ -8,7 +8,7 @@ primitive, whose batching rule chooses:
 |---|---|
 | their data alone | one covariance pass for all |
 | perhaps their gaps or times | the same if they turn out to be equal, and else as below |
-| their models | on a CPU one member after another, and elsewhere all at once |
+| their models | on a CPU one after another (in groups on JAX 0.10), elsewhere all at once |
 """
 
 import contextlib
