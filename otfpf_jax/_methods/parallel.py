@@ -138,6 +138,7 @@ def _means(step: MeanStep, first: Moments, updates: Split, block: Block) -> Mean
 
     def defect(interval: Interval, before: Array, after: Array, update: Split) -> Array:
         value, residue = step(Mean(before, 0 * before), interval, (update, update.log_peak()))[0]
+        assert residue is not None
         return (value - after) + residue
 
     maps = block.map(affine, updates)
