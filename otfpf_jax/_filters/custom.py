@@ -64,10 +64,8 @@ class CustomFilter(AbstractFilter):
         self.update = as_function("update", update)
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
-        start, around = (
-            particle_start(self.n, self._matched, model),
-            Around(self.inflation, self.rotate),
-        )
+        start = particle_start(self.n, self._matched, model)
+        around = Around(self.inflation, self.rotate)
         forecast = drawn(self.n, model, self._stepping)
         return Stepwise(start, forecast, CustomUpdate(self.update), around)
 

@@ -63,10 +63,8 @@ class EnKF(AbstractFilter):
         self.localization = None if localization is None else Localization(localization)
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
-        start, around = (
-            particle_start(self.n, self._matched, model),
-            Around(self.inflation, self.rotate),
-        )
+        start = particle_start(self.n, self._matched, model)
+        around = Around(self.inflation, self.rotate)
         update: AbstractUpdate = PerturbedObservations()
         if self.localization is not None:
             update = locally(self.localization, model, plan, perturbed=True)

@@ -72,10 +72,8 @@ class ETPF(AbstractFilter):
                 "posterior from increments, use `OTFPF(n, gain=DiffusionMapGain())`."
             )
         require_full_rank(self.n, model, "`ETPF`", "`OTFPF(n)`")
-        start, around = (
-            particle_start(self.n, self._matched, model),
-            Around(self.inflation, self.rotate),
-        )
+        start = particle_start(self.n, self._matched, model)
+        around = Around(self.inflation, self.rotate)
         update = EnsembleTransform(self.blend, self.jitter)
         return Stepwise(start, drawn(self.n, model, self._stepping), update, around)
 

@@ -70,10 +70,8 @@ class FPF(AbstractFilter):
         self.localization = None if localization is None else Localization(localization)
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
-        start, around = (
-            particle_start(self.n, self._matched, model),
-            Around(self.inflation, self.rotate),
-        )
+        start = particle_start(self.n, self._matched, model)
+        around = Around(self.inflation, self.rotate)
         update: AbstractUpdate = SquareRoot(symmetric=not self.rotate)
         if self.localization is not None:
             update = locally(self.localization, model, plan)
