@@ -20,7 +20,7 @@ from .._linalg.promotion import usual_promotion
 from .._linalg.scans import prefix_scan, shifted
 from .._models.base import AbstractModel
 from .devices import on_each_device
-from .filtering import EVERYTHING, deliver
+from .filtering import EVERYTHING, deliver, fit_to_carry
 from .forward import forward_pass
 from .memory import check_fits
 from .result import Result, Save, Snapshot, check_save
@@ -56,9 +56,9 @@ def smooth(
         each * job.bytes_per_column(),
         "Smooth overlapping pieces, each from a `state=`.",
     )
-    state = first_state(job, facts, key, particles, state)
-    result, verdict = on_each_device(lambda *x: _smooth(*x, facts, save), job, state)
-    return deliver(result, verdict, throw)
+    first = first_state(job, facts, key, particles, state)
+    result, verdict = on_each_device(lambda *x: _smooth(*x, facts, save), job, first)
+    return deliver(fit_to_carry(result, state), verdict, throw)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -22,11 +22,12 @@ def test_a_released_state_resumes(name):
             assert_allclose(value, expected[f"{name} {field}"], atol=tolerance, rtol=0)
 
 
+@pytest.mark.parametrize("task", [fpf.run, fpf.smooth])
 @pytest.mark.parametrize("name", ["moments_single", "particles_noiseless"])
-def test_a_released_state_can_be_the_carry_of_a_scan(name):
+def test_a_released_state_can_be_the_carry_of_a_scan(name, task):
     def step(state, row):
         data = fpf.Samples(row[0][None], row[1][None])
-        return fpf.run(*(make() for make in CASES[name]), data, state=state).state, None
+        return task(*(make() for make in CASES[name]), data, state=state).state, None
 
     with jax.enable_x64("single" not in name), np.load(FOLDER / "continued.npz") as expected:
         end = jax.lax.scan(step, fpf.load_state(FOLDER / f"{name}.npz"), (TS[3:], Y[3:]))[0]
