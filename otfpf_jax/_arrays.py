@@ -1,6 +1,8 @@
 """Turning what users pass into arrays and pytrees that JAX accepts."""
 
 import datetime
+import itertools
+import math
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -88,6 +90,13 @@ def owned(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
 
 
+def edited(module: Tree, **fields: Any) -> Tree:
+    """A copy with other values in some fields. Like JAX's copies, it is not checked."""
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **fields)
+    return copy
+
+
 def to_device(x: Any) -> Array:
     """A JAX array with a known value and its own memory, even while a `jit` is tracing."""
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
@@ -135,8 +144,22 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
     return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
+def flattened(tree: PyTree) -> Any:
+    """All the entries of a pytree in one vector, which is on the host if they all are."""
+    leaves = [leaf.ravel() for leaf in jax.tree.leaves(tree)] or [np.zeros(0)]
+    return (np if all(backend(leaf) is np for leaf in leaves) else jnp).concatenate(leaves)
+
+
+def unflattened(vector: Any, shapes: Sequence[tuple[int, ...]]) -> list:
+    """The inverse of `flattened`, as far as the leaves."""
+    ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
+    return [vector[a:b].reshape(shape) for (a, b), shape in zip(ends, shapes, strict=True)]
+
+
 def select(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`jnp.where` over two pytrees."""
+    """`jnp.where` over two pytrees. A condition on the host just picks one."""
+    if backend(condition) is np:
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 

@@ -15,7 +15,7 @@ import otfpf_jax as fpf
 
 ROOT = Path(fpf.__file__).parent
 LAYERS = [
-    ["_checks", "_arrays", "_files", "_linalg"],
+    ["_checks", "_arrays", "_files", "_linalg", "_compiling"],
     ["_models", "_data"],
     ["_beliefs", "problems", "datasets"],
     ["_forecasts", "_updates"],

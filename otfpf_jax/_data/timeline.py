@@ -53,11 +53,15 @@ class Steps(NamedTuple):
         return (self.span == 0) & ~self.observed.any(-1)
 
 
-def even_spacing(clock: Clock) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+def even_spacing(
+    clock: Clock, padding: Bool[Array, " T"] | None = None
+) -> tuple[Bool[Array, ""], Float[Array, ""]]:
     """Whether two or more times are evenly spaced but for rounding, and their mean spacing."""
     xp = backend(clock.value)
     gaps, length = clock[1:] - clock[:-1], clock[-1] - clock[0]
-    mean, eps = length / len(gaps), xp.finfo(gaps.dtype).eps
+    count = len(gaps) if padding is None else xp.maximum((~padding[1:]).sum(dtype=gaps.dtype), 1)
+    mean, eps = length / count, xp.finfo(gaps.dtype).eps
+    gaps = gaps if padding is None else xp.where(padding[1:], mean, gaps)
     # Far from zero, a difference of a few last digits may be real jitter, and is kept.
     rounding = 4 * eps * xp.minimum(xp.abs(clock.value).max(), 64 * length)
     return xp.abs(gaps - mean).max() <= xp.minimum(rounding, eps**0.5 * mean), mean

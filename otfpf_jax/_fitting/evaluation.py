@@ -1,21 +1,21 @@
-"""Evaluating an objective and looping over it, whether or not its values are known.
+"""What a search needs of its objective, and how it gets that under `jit` or `vmap`.
 
-Each loop runs in Python when its values are known, so that it can show progress and be
-interrupted, and as a `lax.while_loop` under `jit` or `vmap`.
+The searches are written once, for NumPy and JAX. On the host their arithmetic is NumPy's and their
+loops are Python's, so they compile nothing, show progress and can be interrupted.
 """
 
+import abc
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from types import ModuleType
+from typing import Any, Protocol, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
-from tqdm import tqdm
+from jaxtyping import Array, Bool, Float
 
-from .._checks import is_traced
-from .curvature import Curvature
+from .likelihood import Score
 from .objective import Objective
 from .trail import Point, Trail
 
@@ -31,72 +31,80 @@ class LoopState(Protocol):
 State = TypeVar("State", bound=LoopState)
 
 
-class Evaluator:
-    """An objective, with its `first` point. Without `second_order`, no Hessian is formed."""
+class AbstractEvaluator(abc.ABC):
+    """An objective, its `start` and which coordinates are `constrained`. `xp` is NumPy or JAX."""
 
-    def __init__(self, objective: Objective, second_order: bool):
-        self.objective, self.second_order = objective, second_order
-        self.known = not is_traced((objective, jnp.zeros(())))
-        self.first = self.point(objective.space.start())
-        # `build` may close over a traced value, which shows only in what it gives.
-        self.known &= not is_traced(self.first)
-        self.bar = tqdm(
-            desc="fit", unit=" steps", delay=2, leave=False, disable=None if self.known else True
-        )
+    objective: Objective
+    start: Float[Array, " k"]
+    constrained: Bool[Array, " k"]
+    xp: ModuleType
 
+    @abc.abstractmethod
     def point(self, x: Float[Array, " k"]) -> Point:
         """The value and the gradient at x."""
-        # The Hessian's program gives the gradient too, which saves compiling another.
-        if self.second_order and self.known:
-            return _probe(self.objective, x, jnp.zeros_like(x))[0]
-        return point_at(self.objective, x)
 
-    def curvature(self, x: Float[Array, " k"]) -> Curvature:
-        """The Hessian at x."""
+    @abc.abstractmethod
+    def hessian(self, point: Point) -> Float[Array, "k k"]:
+        """The second derivatives there."""
 
-        def column(direction: Float[Array, " k"]) -> Float[Array, " k"]:
-            return _probe(self.objective, x, direction)[1]
+    @abc.abstractmethod
+    def scores(self, x: Float[Array, " k"]) -> list[Score]:
+        """What the filter found at x."""
 
-        unit = jnp.eye(len(x), dtype=x.dtype)
-        return _decompose(
-            x, jnp.stack(list(map(column, unit))) if self.known else lax.map(column, unit)
-        )
+    @abc.abstractmethod
+    def call(self, function: Callable, *arguments: Any) -> Any:
+        """A JAX function of any pytrees, compiled. Its arrays come back as this module's."""
 
+    @abc.abstractmethod
     def repeat(self, body: Callable[[State], State], state: State) -> State:
         """Applies `body` while the state is unfinished."""
-        if not self.known:
-            return lax.while_loop(lambda state: state.unfinished, body, state)
-        while state.unfinished:
-            state = body(state)
-        return state
+
+    @abc.abstractmethod
+    def show(self, trail: Trail) -> None:
+        """Reports a step, if anyone can see that."""
+
+    @abc.abstractmethod
+    def require_finite(self, start: Point) -> None:
+        """Raises the reason why a start cannot be used, if that can be known."""
+
+
+@final
+class TracedEvaluator(AbstractEvaluator):
+    """The whole search becomes a part of the caller's program."""
+
+    def __init__(self, objective: Objective):
+        space, self.objective, self.xp = objective.family.space, objective, jnp
+        self.start, self.constrained = jnp.asarray(space.start()), jnp.asarray(space.constrained())
+
+    def point(self, x: Float[Array, " k"]) -> Point:
+        return self.call(_point_at, self.objective, x)
+
+    def hessian(self, point: Point) -> Float[Array, "k k"]:
+        unit = jnp.eye(len(point.x), dtype=point.x.dtype)
+        return lax.map(lambda v: self.call(hessian_times, self.objective, point.x, v), unit)
+
+    def scores(self, x: Float[Array, " k"]) -> list[Score]:
+        return self.call(Objective.scored, self.objective, lax.stop_gradient(x))[1]
+
+    def call(self, function: Callable, *arguments: Any) -> Any:
+        return eqx.filter_jit(function)(*arguments)
+
+    def repeat(self, body: Callable[[State], State], state: State) -> State:
+        return lax.while_loop(lambda state: state.unfinished, body, state)
 
     def show(self, trail: Trail) -> None:
-        """Counts a step on the progress bar."""
-        if not self.bar.disable:
-            self.bar.set_postfix_str(
-                f"log-likelihood {-float(trail.best.value):.6g}", refresh=False
-            )
-            self.bar.update()
+        pass
+
+    def require_finite(self, start: Point) -> None:
+        pass
 
 
-_decompose = jax.jit(Curvature.of)
-
-
-@eqx.filter_jit
-def point_at(objective: Objective, x: Float[Array, " k"]) -> Point:
-    """The value and the gradient at x, for use inside a compiled step."""
-    return Point(x, *jax.value_and_grad(objective)(x))
-
-
-@eqx.filter_jit
-def _probe(
+def hessian_times(
     objective: Objective, x: Float[Array, " k"], direction: Float[Array, " k"]
-) -> tuple[Point, Float[Array, " k"]]:
-    """The point, and the Hessian times a direction."""
-    point, change = jax.jvp(lambda x: point_at(objective, x), (x,), (direction,))
-    return point, change.gradient
+) -> Float[Array, " k"]:
+    """The exact product."""
+    return jax.jvp(jax.grad(objective), (x,), (direction,))[1]
 
 
-def strongly_typed(tree: PyTree) -> PyTree:
-    """An optimiser's first state, typed like its later ones, so that its step compiles once."""
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
+def _point_at(objective: Objective, x: Float[Array, " k"]) -> Point:
+    return Point(x, *jax.value_and_grad(objective)(x))

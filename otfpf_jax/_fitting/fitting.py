@@ -6,26 +6,28 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._arrays import as_count
-from .._checks import is_traced
-from .._data.records import AbstractRecord
+from .._arrays import as_count, to_device
+from .._checks import backend, is_traced
+from .._data.records import AbstractRecord, observations
 from .._filters.base import AbstractFilter
 from .._filters.kalman import Kalman
 from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel
 from .._running.doubts import FilterWarning
 from .._running.setup import check_types
-from .._running.state import as_key
-from .objective import Batch, Objective, RecordDoubts
+from .batches import as_records
+from .evaluation import AbstractEvaluator
+from .evaluators import evaluating
+from .likelihood import RecordDoubts
+from .objective import Family
 from .parameters import Space
 from .search import Outcome, search
 
 KALMAN = Kalman()
-# The information costs about three gradients for each parameter.
+# The information costs two or three gradients for each parameter.
 _MOST_FOR_STDERR = 200
 
 
@@ -141,27 +143,28 @@ def fit(
             "`truncate` biases the gradient, which defeats the default line search. "
             "Give an `optimizer`, such as `optax.adam(0.01)`."
         )
+    check_arguments(build, filter, optimizer)
+    truncate = None if truncate is None else as_count("truncate", truncate, 1)
+    max_steps, records = as_count("max_steps", max_steps, 0), as_records(data)
     with usual_promotion():
-        objective = make_objective(build, params, data, filter, optimizer, key, penalty, truncate)
-        size = len(objective.space.start())
+        family = Family(build, Space.of(params, rescale=optimizer is None), penalty)
+        size = len(family.space.start())
         if not size:
             raise ValueError("`params` must hold a number to fit, but has none that is not fixed.")
         second_order = size <= _MOST_FOR_STDERR and truncate is None if stderr is None else stderr
-        outcome = search(objective, optimizer, as_count("max_steps", max_steps, 0), second_order)
-        return _report(objective, outcome)
+        steps = None if optimizer is None else max_steps
+        with evaluating(family, filter, records, key, truncate, steps) as evaluator:
+            outcome = search(evaluator, optimizer, max_steps, second_order)
+            fitted, undetermined = _report(evaluator, outcome, records)
+    if not is_traced(fitted.trusted):
+        _warn(outcome, fitted.names, undetermined)
+        for message in _misfit(fitted.doubts()) if outcome.converged else ():
+            warnings.warn(message, FilterWarning, stacklevel=2)
+    return fitted
 
 
-def make_objective(
-    build: Any,
-    params: Any,
-    data: Any,
-    filter: Any,
-    optimizer: Any,
-    key: Any,
-    penalty: Any,
-    truncate: Any,
-) -> Objective:
-    """Checks the arguments of `fit`."""
+def check_arguments(build: Any, filter: Any, optimizer: Any) -> None:
+    """Refuses those of the wrong kind."""
     check_types(filter=filter)
     if not callable(build):
         raise TypeError(
@@ -172,49 +175,46 @@ def make_objective(
             "`optimizer` must be an optax optimiser, such as `optax.adam(0.01)`, but is "
             f"{optimizer!r}."
         )
-    space = Space.of(params, rescale=optimizer is None)
-    truncate = None if truncate is None else as_count("truncate", truncate, 1)
-    return Objective(
-        build,
-        space,
-        Batch.all_of(data),
-        filter,
-        None if key is None else as_key(key),
-        penalty,
-        truncate,
-    )
 
 
-def _report(objective: Objective, outcome: Outcome) -> Fit:
-    trail, space = outcome.trail, objective.space
-    params, estimates, cov, stderr, undetermined = _uncertainty(space, outcome)
-    log_likelihood = objective.penalty_at(trail.best.x) - trail.best.value
-    history, size = -trail.values, len(trail.best.x)
-    if not is_traced(outcome):
-        history = jnp.asarray(np.asarray(history)[: int(trail.steps) + 1])
-        _warn(outcome, space.names(), undetermined)
-    doubts = objective.doubts(jax.lax.stop_gradient(trail.best.x))
-    fitted = Fit(
-        params=params,
-        stderr=stderr,
-        names=space.names(),
-        estimates=estimates,
-        cov=cov,
-        model=objective.build(params),
-        log_likelihood=log_likelihood,
-        converged=outcome.converged,
-        history=history,
-        steps=trail.steps,
-        aic=2 * size - 2 * log_likelihood,
-        bic=size * jnp.log(jnp.asarray(objective.count(), log_likelihood.dtype))
-        - 2 * log_likelihood,
-        trusted=outcome.converged & jnp.stack([x.doubts.none.all() for x in doubts]).all(),
-        _doubts=doubts,
-    )
-    if not is_traced(fitted.trusted) and outcome.converged:
-        for message in _misfit(fitted.doubts()):
-            warnings.warn(message, FilterWarning, stacklevel=3)
-    return fitted
+def _report(
+    evaluator: AbstractEvaluator, outcome: Outcome, records: list[AbstractRecord]
+) -> tuple[Fit, Sequence[Array]]:
+    """The fit, and which of its entries are confounded and which at bounds."""
+    xp, trail, curvature = evaluator.xp, outcome.trail, outcome.curvature
+    family, size = evaluator.objective.family, len(trail.best.x)
+    described = _described, family, trail.best.x, None if curvature is None else curvature.x
+    estimates, penalty, jacobian = evaluator.call(*described)
+    cov, stderr, undetermined = None, None, []
+    if curvature is not None:
+        with np.errstate(all="ignore"):
+            cov, *undetermined = curvature.covariance(jacobian, evaluator.constrained)
+            stderr = family.space.like_params(cov.diagonal() ** 0.5)
+    log_likelihood, history = penalty - trail.best.value, -trail.values
+    count = sum((~xp.isnan(xp.asarray(observations(record)[1]))).sum() for record in records)
+    doubts = evaluator.objective.likelihood.doubts(evaluator.scores(trail.best.x))
+    fields = {
+        "params": family.space.with_entries(estimates),
+        "stderr": stderr,
+        "estimates": estimates,
+        "cov": cov,
+        "log_likelihood": log_likelihood,
+        "converged": outcome.converged,
+        "history": history if is_traced(trail) else history[: int(trail.steps) + 1],
+        "steps": trail.steps,
+        "aic": 2 * size - 2 * log_likelihood,
+        "bic": size * xp.log(xp.asarray(count, log_likelihood.dtype)) - 2 * log_likelihood,
+        "trusted": outcome.converged & xp.stack([x.doubts.none.all() for x in doubts]).all(),
+        "_doubts": doubts,
+    }
+    fields = jax.tree.map(lambda x: to_device(x) if backend(x) is np else x, fields)
+    model = family.build(fields["params"])
+    return Fit(names=family.space.names(), model=model, **fields), undetermined
+
+
+def _described(family: Family, best: Array, examined: Array | None) -> tuple:
+    jacobian = None if examined is None else jax.jacfwd(family.space.entries)(examined)
+    return family.space.entries(best), family.penalty_at(best), jacobian
 
 
 def _misfit(doubts: list[str]) -> list[str]:
@@ -225,22 +225,6 @@ def _misfit(doubts: list[str]) -> list[str]:
         f"optimum, so try other starts, or else another model. {first}{more}"
         for first in doubts[:1]
     ]
-
-
-@eqx.filter_jit
-def _uncertainty(space: Space, outcome: Outcome) -> tuple:
-    x = outcome.trail.best.x
-    if outcome.curvature is None:
-        return space.params(x), space.entries(x), None, None, ()
-    jacobian = jax.jacfwd(space.entries)(outcome.curvature.x)
-    cov, *undetermined = outcome.curvature.covariance(jacobian, space.constrained())
-    return (
-        space.params(x),
-        space.entries(x),
-        cov,
-        space.like_params(jnp.sqrt(jnp.diagonal(cov))),
-        undetermined,
-    )
 
 
 def _warn(outcome: Outcome, names: tuple[str, ...], undetermined: Sequence[Array]) -> None:
@@ -268,4 +252,4 @@ def _warn(outcome: Outcome, names: tuple[str, ...], undetermined: Sequence[Array
                     template.format(", ".join(chosen[:12]) + ", …" * (len(chosen) > 12))
                 )
     for message in messages:
-        warnings.warn(message, FitWarning, stacklevel=4)
+        warnings.warn(message, FitWarning, stacklevel=3)

@@ -1,23 +1,19 @@
-"""The default search: L-BFGS, restarted and finished with the help of the exact Hessian."""
+"""The default search: L-BFGS, restarted and finished with the help of the Hessian."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
-import optax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import select
+from .._checks import backend
 from .._linalg.kernels import matmul
-from .._linalg.promotion import usual_promotion
 from .curvature import Curvature
-from .evaluation import Evaluator, strongly_typed
+from .evaluation import AbstractEvaluator
+from .line_search import step_along
 from .newton import Examination, examine, goal_for
-from .objective import Objective
-from .trail import Point, Trail
+from .trail import Trail
 
-_ROUNDS = 10
+_ROUNDS, _REMEMBERED = 10, 20
 # A logarithm that jumps further than this can land on a plateau, where the gradient vanishes.
 _LONGEST_STRIDE = 2.0
 
@@ -33,14 +29,47 @@ class _Round(NamedTuple):
         return self.searching | self.found.unfinished
 
 
+class _Memory(NamedTuple):
+    """The latest steps, newest first, and the changes that they made to the gradient.
+
+    Each pair is scaled so that its product is one. Places not yet used hold zeros.
+    """
+
+    steps: Float[Array, "pairs k"]
+    changes: Float[Array, "pairs k"]
+
+    def after(self, step: Float[Array, " k"], change: Float[Array, " k"]) -> "_Memory":
+        """With one more pair, unless it shows the objective curving down."""
+        xp, product = backend(step), (step * change).sum()
+        pairs = zip((step, change), self, strict=True)
+        grown = _Memory(*(xp.vstack([new * product**-0.5, old[:-1]]) for new, old in pairs))
+        return select((product > 0) & xp.isfinite(product), grown, self)
+
+    def direction(self, gradient: Float[Array, " k"], metric: Array | None) -> Float[Array, " k"]:
+        """Nocedal's two loops. What they start from is round in the coordinates of `metric`."""
+
+        def shaped(v: Array) -> Array:
+            return v if metric is None else matmul(metric, matmul(metric.T, v))
+
+        xp, weights, pairs = backend(gradient), [], list(zip(*self, strict=True))
+        for step, change in pairs:
+            weights.append((step * gradient).sum())
+            gradient = gradient - weights[-1] * change
+        move, stiffness = shaped(gradient), (self.changes[0] * shaped(self.changes[0])).sum()
+        # With nothing remembered, the step has at most unit length.
+        move = move / xp.where(stiffness > 0, stiffness, (gradient * move).sum().clip(1) ** 0.5)
+        for weight, (step, change) in zip(weights[::-1], pairs[::-1], strict=True):
+            move = move + (weight - (change * move).sum()) * step
+        return -move
+
+
 class _Descent(NamedTuple):
     unfinished: Bool[Array, ""]
     trail: Trail
-    z: Float[Array, " k"]
-    memory: PyTree
+    memory: _Memory
 
 
-def descend_in_rounds(evaluator: Evaluator, start: Trail) -> tuple[Trail, Curvature]:
+def descend_in_rounds(evaluator: AbstractEvaluator, start: Trail) -> tuple[Trail, Curvature]:
     """Restarts L-BFGS in the coordinates that the Hessian makes round, while that helps."""
 
     def one_round(last: _Round) -> _Round:
@@ -52,13 +81,14 @@ def descend_in_rounds(evaluator: Evaluator, start: Trail) -> tuple[Trail, Curvat
         again = last.searching & helped & ~arrived & trail.may_go_on & (last.number + 1 < _ROUNDS)
         return _Round(again, last.number + 1, trail._replace(best=found.polished), found)
 
-    first = _Round(jnp.asarray(True), jnp.asarray(0), start, Examination.before(start.best))
+    xp = evaluator.xp
+    first = _Round(xp.asarray(True), xp.asarray(0), start, Examination.before(start.best))
     last = evaluator.repeat(one_round, first)
     return last.trail, last.found.curvature
 
 
 def descend(
-    evaluator: Evaluator,
+    evaluator: AbstractEvaluator,
     trail: Trail,
     metric: Float[Array, "k k"] | None = None,
     wanted: Bool[Array, ""] | bool = True,
@@ -66,54 +96,15 @@ def descend(
     """L-BFGS until a step gains nothing. It takes no step unless `wanted`."""
 
     def step(state: _Descent) -> _Descent:
-        state = _step(evaluator.objective, metric, trail.best.x, state)
-        evaluator.show(state.trail)
-        return state
+        last = state.trail.best
+        direction = state.memory.direction(last.gradient, metric)
+        stride = abs(evaluator.xp.where(evaluator.constrained, direction, 0)).max()
+        best = step_along(evaluator, last, direction / (stride / _LONGEST_STRIDE).clip(1))
+        trail = state.trail.extended(best, best.value)
+        evaluator.show(trail)
+        memory = state.memory.after(best.x - last.x, best.gradient - last.gradient)
+        return _Descent(trail.may_go_on & (best.value < last.value - last.noise), trail, memory)
 
-    z = jnp.zeros_like(trail.best.x)
-    with usual_promotion():
-        memory = strongly_typed(_lbfgs(lambda z: z).init(z))
-    return evaluator.repeat(step, _Descent(trail.may_go_on & wanted, trail, z, memory)).trail
-
-
-def _lbfgs(
-    strides: Callable[[Float[Array, " k"]], Float[Array, " k"]],
-) -> optax.GradientTransformationExtraArgs:
-    def shorten(direction: Float[Array, " k"], _: PyTree) -> Float[Array, " k"]:
-        return direction / jnp.maximum(1, jnp.abs(strides(direction)).max() / _LONGEST_STRIDE)
-
-    search = optax.scale_by_zoom_linesearch(max_linesearch_steps=20, initial_guess_strategy="one")
-    return optax.lbfgs(memory_size=20, linesearch=optax.chain(optax.stateless(shorten), search))
-
-
-@eqx.filter_jit
-def _step(
-    objective: Objective,
-    metric: Float[Array, "k k"] | None,
-    base: Float[Array, " k"],
-    state: _Descent,
-) -> _Descent:
-    """One step in the coordinates z of x = base + metric @ z."""
-
-    def shift(z: Float[Array, " k"]) -> Float[Array, " k"]:
-        return z if metric is None else matmul(metric, z)
-
-    point, z = state.trail.best, state.z
-    slope = point.gradient if metric is None else matmul(metric.T, point.gradient)
-    optimizer = _lbfgs(lambda z: jnp.where(objective.space.constrained(), shift(z), 0))
-    with usual_promotion():
-        move, memory = optimizer.update(
-            slope,
-            state.memory,
-            z,
-            value=point.value,
-            grad=slope,
-            value_fn=lambda z: objective(base + shift(z)),
-        )
-    value, slope = (optax.tree.get(memory, name) for name in ("value", "grad"))
-    gradient = slope if metric is None else jnp.linalg.solve(metric.T, slope)
-    trial = Point(base + shift(z + move), value.astype(z.dtype), gradient)
-    best = select(trial.finite & (trial.value <= point.value), trial, point)
-    trail = state.trail.extended(best, best.value)
-    gained = best.value < point.value - point.noise
-    return _Descent(trail.may_go_on & gained, trail, z + move, strongly_typed(memory))
+    blank = evaluator.xp.zeros((_REMEMBERED, len(trail.best.x)), trail.best.x.dtype)
+    first = _Descent(trail.may_go_on & wanted, trail, _Memory(blank, blank))
+    return evaluator.repeat(step, first).trail

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import select
+from .._checks import backend
 from .._linalg.kernels import epsilon
 from .curvature import Curvature
-from .evaluation import Evaluator
+from .evaluation import AbstractEvaluator
 from .trail import Point
 
 # Converged means within 3% of a standard error of the optimum. The search aims far nearer.
@@ -32,10 +32,10 @@ class Examination(NamedTuple):
     @staticmethod
     def before(point: Point) -> "Examination":
         """What stands in for the first one."""
-        x = point.x
-        unit = Curvature(x, jnp.ones_like(x), jnp.ones_like(x), jnp.eye(len(x), dtype=x.dtype))
-        far = jnp.asarray(jnp.inf, x.dtype)
-        return Examination(jnp.asarray(True), jnp.zeros((), jnp.int32), far, unit, point)
+        x, xp = point.x, backend(point.x)
+        unit = Curvature(x, xp.ones_like(x), xp.ones_like(x), xp.eye(len(x), dtype=x.dtype))
+        far = xp.asarray(xp.inf, x.dtype)
+        return Examination(xp.asarray(True), xp.zeros((), xp.int32), far, unit, point)
 
 
 class _Polish(NamedTuple):
@@ -49,12 +49,12 @@ def goal_for(x: Float[Array, " k"]) -> float:
     return 1e-10 if epsilon(x) < 1e-10 else 1e-5
 
 
-def examine(evaluator: Evaluator, point: Point, repeats: Int[Array, ""]) -> Examination:
+def examine(evaluator: AbstractEvaluator, point: Point, repeats: Int[Array, ""]) -> Examination:
     """Forms the Hessian and polishes the point. `repeats` counts those left unfinished so far."""
-    curvature = evaluator.curvature(point.x)
+    xp, curvature = evaluator.xp, Curvature.of(point.x, evaluator.hessian(point))
     decrement = curvature.decrement(point.gradient)
     doubtful = (decrement < CONVERGED) & curvature.may_be_beside_ridge(point.gradient)
-    goal = jnp.where(doubtful, curvature.rounding**2, 1e-3 * goal_for(point.x))
+    goal = xp.where(doubtful, curvature.rounding**2, 1e-3 * goal_for(point.x))
 
     # Steps are judged by the gradient, which stays informative where values are noise.
     def step(state: _Polish) -> _Polish:
@@ -66,12 +66,12 @@ def examine(evaluator: Evaluator, point: Point, repeats: Int[Array, ""]) -> Exam
         return _Polish(again, number, select(better, trial, last))
 
     wanted = (curvature.is_minimum | doubtful) & (goal < decrement) & (decrement < 0.1)
-    polished = evaluator.repeat(step, _Polish(wanted, jnp.asarray(0), point)).point
+    polished = evaluator.repeat(step, _Polish(wanted, xp.asarray(0), point)).point
     again = doubtful & (polished.x != point.x).any() & (repeats + 1 < _HESSIANS)
     return Examination(again, repeats + again.astype(repeats.dtype), decrement, curvature, polished)
 
 
-def judge(evaluator: Evaluator, point: Point) -> tuple[Curvature, Float[Array, ""]]:
+def judge(evaluator: AbstractEvaluator, point: Point) -> tuple[Curvature, Float[Array, ""]]:
     """The curvature to report for a point that is to stay where it is, and its decrement."""
 
     def once(last: Examination) -> Examination:

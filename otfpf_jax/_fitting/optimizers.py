@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import select
 from .._linalg.promotion import usual_promotion
-from .evaluation import Evaluator, point_at, strongly_typed
+from .evaluation import AbstractEvaluator
 from .objective import Objective
 from .parameters import Space
 from .trail import Point, Trail
@@ -66,15 +66,17 @@ class _Rule(eqx.Module):
         move = ravel_pytree(move)[0].astype(point.x.dtype)
         if move.shape != point.x.shape:
             raise ValueError(f"its step has {len(move)} entries, for {len(point.x)} parameters")
-        return move, strongly_typed(_Memory(state, slow))
+        return move, _strongly_typed(_Memory(state, slow))
 
 
-def follow(evaluator: Evaluator, start: Trail, optimizer: optax.GradientTransformation) -> Trail:
+def follow(
+    evaluator: AbstractEvaluator, start: Trail, optimizer: optax.GradientTransformation
+) -> Trail:
     """Takes the optimiser's steps until they run out, or have long gained nothing."""
-    first, objective = start.best, evaluator.objective
+    first, space, xp = start.best, evaluator.objective.family.space, evaluator.xp
     rule = _Rule(optimizer.update, isinstance(optimizer, optax.GradientTransformationExtraArgs))
     try:
-        memory = _rehearse(rule, objective.space, first, _begin(optimizer, objective.space, first))
+        memory = evaluator.call(_first_memory, optimizer.init, rule, space, first)
     except Exception as error:
         raise TypeError(
             f"`fit` cannot use this `optimizer`. It fails with {type(error).__name__}: "
@@ -85,11 +87,11 @@ def follow(evaluator: Evaluator, start: Trail, optimizer: optax.GradientTransfor
         ) from error
 
     def step(state: _Progress) -> _Progress:
-        state = _step(objective, rule, first, state)
+        state = _step(evaluator, rule, first, state)
         evaluator.show(state.trail)
         return state
 
-    trust, stale = jnp.ones_like(first.value), jnp.zeros_like(start.steps)
+    trust, stale = xp.ones_like(first.value), xp.zeros_like(start.steps)
     state = _Progress(start.may_go_on, start, first, memory, trust, stale)
     return evaluator.repeat(step, state).trail
 
@@ -100,50 +102,58 @@ def _holds(tree: PyTree, kind: type) -> bool:
 
 
 @usual_promotion()
-def _begin(optimizer: optax.GradientTransformation, space: Space, first: Point) -> _Memory:
+def _begin(init: Callable, space: Space, first: Point) -> _Memory:
     params = space.unravel(first.x)
     # Only its state tells `lookahead` apart, and it logs a complaint unless it is given a pair.
     try:
-        state = optimizer.init(optax.LookaheadParams.init_synced(params))
+        state = init(optax.LookaheadParams.init_synced(params))
     except Exception:
         # One that reads the structure of the parameters, as a mask does, cannot take a pair.
         state = None
     if _holds(state, optax.LookaheadState):
-        return strongly_typed(_Memory(state, first.x))
-    return strongly_typed(_Memory(optimizer.init(params), None))
+        return _strongly_typed(_Memory(state, first.x))
+    return _strongly_typed(_Memory(init(params), None))
 
 
-@eqx.filter_jit
-def _rehearse(rule: _Rule, space: Space, first: Point, memory: _Memory) -> _Memory:
+def _first_memory(init: Callable, rule: _Rule, space: Space, first: Point) -> _Memory:
     """The memory in the types that a step leaves it in, since a loop's state cannot change type.
 
     The step is traced on a stand-in for the objective, so any error is the optimiser's own.
     """
+    memory = _begin(init, space, first)
     _, later = jax.eval_shape(lambda: rule(lambda x: (x**2).sum(), space, first, memory))
     return jax.tree.map(
         lambda x, like: jnp.broadcast_to(jnp.asarray(x, like.dtype), like.shape), memory, later
     )
 
 
+def _strongly_typed(tree: PyTree) -> PyTree:
+    """An optimiser's first state, typed like its later ones, so that its step compiles once."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
+
+
 def _unless_nan(new: Array, old: Array) -> Array:
     return jnp.where(jnp.isnan(new), old, new) if eqx.is_inexact_array(new) else new
 
 
-@eqx.filter_jit
-def _step(objective: Objective, rule: _Rule, first: Point, state: _Progress) -> _Progress:
-    """One step. A step that leaves the valid region is retried at half."""
-    last, best = state.point, state.trail.best
-    move, memory = rule(objective, objective.space, last, state.memory)
+def _propose(objective: Objective, rule: _Rule, last: Point, before: _Memory) -> tuple:
+    """The optimiser's move and next memory. Only one that asks for it compiles the objective."""
+    move, memory = rule(objective, objective.family.space, last, before)
     # At a rate of zero some optimisers divide 0 by 0. Their schedules must move on all the same.
-    memory = jax.tree.map(_unless_nan, memory, state.memory)
-    move = jnp.where(jnp.isfinite(move).all(), move, 0)
-    trial = point_at(objective, last.x + state.trust * move)
+    return jnp.where(jnp.isfinite(move).all(), move, 0), jax.tree.map(_unless_nan, memory, before)
+
+
+def _step(evaluator: AbstractEvaluator, rule: _Rule, first: Point, state: _Progress) -> _Progress:
+    """One step. A step that leaves the valid region is retried at half."""
+    xp, last, best = evaluator.xp, state.point, state.trail.best
+    move, memory = evaluator.call(_propose, evaluator.objective, rule, last, state.memory)
+    trial = evaluator.point(last.x + state.trust * move)
     point, memory = select(trial.finite, (trial, memory), (last, state.memory))
-    trust = jnp.where(trial.finite, jnp.minimum(2 * state.trust, 1), state.trust / 2)
+    trust = xp.where(trial.finite, xp.minimum(2 * state.trust, 1), state.trust / 2)
     # To stand still on a slope is to wait for a schedule, and not to have come to rest.
-    still = jnp.abs(trial.value - last.value) <= last.noise
+    still = abs(trial.value - last.value) <= last.noise
     waiting = still & (point.slope > 1e-3 * first.slope)
-    stale = jnp.where(waiting, state.stale, state.stale + 1)
-    stale = jnp.where(point.value < best.value - point.noise, 0, stale)
+    stale = xp.where(waiting, state.stale, state.stale + 1)
+    stale = xp.where(point.value < best.value - point.noise, 0, stale)
     trail = state.trail.extended(select(point.value < best.value, point, best), point.value)
     return _Progress(trail.may_go_on & (stale < _PATIENCE), trail, point, memory, trust, stale)

@@ -8,11 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import as_float, cast, common_dtype, owned
-from .._checks import Fault, backend, first_fault, not_finite, vet
+from .._arrays import as_float, cast, common_dtype, flattened, owned, unflattened
+from .._checks import Fault, backend, first_fault, is_traced, not_finite, vet
 from .._linalg.kernels import gram, identity
 from .._models import covariance
 
@@ -47,7 +46,7 @@ class Positive(AbstractConstraint):
         self.value = as_float("x", x)
 
     def _raw(self) -> Array:
-        return jnp.log(self.value)
+        return backend(self.value).log(self.value)
 
     def _natural(self, raw: Array) -> Array:
         return jnp.exp(raw)
@@ -84,8 +83,9 @@ class Bounded(AbstractConstraint):
 
     def _raw(self) -> Array:
         above, below = self.value - self.low, self.high - self.value
-        return jnp.log(jnp.where(jnp.isinf(above), 1, above)) - jnp.log(
-            jnp.where(jnp.isinf(below), 1, below)
+        xp = backend(self.value)
+        return xp.log(xp.where(xp.isinf(above), 1, above)) - xp.log(
+            xp.where(xp.isinf(below), 1, below)
         )
 
     def _natural(self, raw: Array) -> Array:
@@ -122,13 +122,14 @@ class Covariance(AbstractConstraint):
         )
 
     def _raw(self) -> Array:
+        xp = backend(self.value)
         if self.value.ndim < 2:
-            return jnp.log(self.value)
+            return xp.log(self.value)
         # Each row of the factor over its pivot, so that no coordinate has units.
-        lower = jnp.linalg.cholesky(self.value)
-        pivots = jnp.diagonal(lower)
-        return jnp.hstack(
-            [2 * jnp.log(pivots), (lower / pivots[:, None])[np.tril_indices(len(lower), -1)]]
+        lower = xp.linalg.cholesky(self.value)
+        pivots = xp.diagonal(lower)
+        return xp.hstack(
+            [2 * xp.log(pivots), (lower / pivots[:, None])[np.tril_indices(len(lower), -1)]]
         )
 
     def _natural(self, raw: Array) -> Array:
@@ -193,8 +194,9 @@ class Space(eqx.Module):
             if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float)):
                 return Fixed(leaf)
             value = as_float("params", leaf)
-            size = jnp.abs(value).max(initial=0)
-            return _Free(value, jnp.where(rescale & (size > 0), size, 1))
+            size = abs(value if is_traced(value) else np.asarray(value)).max(initial=0)
+            scale = backend(size).where(rescale & (size > 0), size, 1)
+            return _Free(value, scale)
 
         def whole_to_float(node: Any) -> Any:
             # A start written as 5 means 5.0, but a module's whole numbers are its sizes.
@@ -207,7 +209,19 @@ class Space(eqx.Module):
             whole_to_float, params, is_leaf=lambda node: isinstance(node, eqx.Module)
         )
         template = jax.tree.map(mark, params, is_leaf=is_marked)
-        return Space(cast(template, common_dtype(template)))
+        dtype = common_dtype(
+            jax.tree.map(
+                lambda leaf: leaf.value if isinstance(leaf, _Free) else leaf,
+                template,
+                is_leaf=is_marked,
+            )
+        )
+        if is_traced(template):
+            return Space(cast(template, dtype))
+        # On the host, the coordinates of the start are found without compiling anything.
+        return Space(
+            jax.tree.map(lambda x: np.asarray(x, dtype) if eqx.is_inexact_array(x) else x, template)
+        )
 
     def _over(self, function: Any, *trees: PyTree, fixed: Any = lambda leaf: None) -> PyTree:
         def apply(leaf: Any, *rest: Any) -> Any:
@@ -217,17 +231,18 @@ class Space(eqx.Module):
 
     def start(self) -> Float[Array, " k"]:
         """The coordinates of the start."""
-        return ravel_pytree(self._over(lambda leaf: leaf._raw()))[0]
+        raw = flattened(self._over(lambda leaf: leaf._raw()))
+        return raw if len(raw) else raw.astype(common_dtype(self))
 
     def unravel(self, x: Float[Array, " k"]) -> PyTree:
         """Coordinates in the structure of the parameters, with `None` for what is fixed."""
-        return ravel_pytree(self._over(lambda leaf: leaf._raw()))[1](x)
+        return _like(self._over(lambda leaf: leaf._raw()), x)
 
     def constrained(self) -> Bool[Array, " k"]:
         """Which coordinates are logarithms or the like, and so have no units."""
-        return ravel_pytree(
-            self._over(lambda leaf: jnp.full(leaf._raw().shape, not isinstance(leaf, _Free)))
-        )[0]
+        return flattened(
+            self._over(lambda leaf: np.full(leaf._raw().shape, not isinstance(leaf, _Free)))
+        )
 
     def params(self, x: Float[Array, " k"]) -> PyTree:
         """What `build` is given."""
@@ -235,9 +250,13 @@ class Space(eqx.Module):
             lambda leaf, raw: leaf._natural(raw), self.unravel(x), fixed=lambda leaf: leaf.value
         )
 
+    def with_entries(self, entries: Float[Array, " entries"]) -> PyTree:
+        """The parameters that have these `entries`."""
+        return self._spread(entries, fixed=lambda leaf: leaf.value)
+
     def entries(self, x: Float[Array, " k"]) -> Float[Array, " entries"]:
         """The fitted entries of `params`, flat."""
-        return ravel_pytree(self._over(lambda leaf, raw: leaf._natural(raw), self.unravel(x)))[0]
+        return flattened(self._over(lambda leaf, raw: leaf._natural(raw), self.unravel(x)))
 
     def like_params(self, entries: Float[Array, " entries"]) -> PyTree:
         """A number for each fitted entry, in the structure of `params`. Fixed numbers get zero."""
@@ -248,8 +267,11 @@ class Space(eqx.Module):
                 leaf.value,
             )
 
-        tree = ravel_pytree(self._over(lambda leaf: leaf.value))[1](entries)
-        return self._over(lambda _, value: value, tree, fixed=zeros)
+        return self._spread(entries, fixed=zeros)
+
+    def _spread(self, entries: Float[Array, " entries"], fixed: Any) -> PyTree:
+        tree = _like(self._over(lambda leaf: leaf.value), entries)
+        return self._over(lambda _, value: value, tree, fixed=fixed)
 
     def names(self) -> tuple[str, ...]:
         """A name for each of `entries`, such as `q` or `A[0, 1]`."""
@@ -258,6 +280,11 @@ class Space(eqx.Module):
             for path, value in jax.tree.leaves_with_path(self._over(lambda leaf: leaf.value))
             for index in np.ndindex(value.shape)
         )
+
+
+def _like(tree: PyTree, vector: Array) -> PyTree:
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, unflattened(vector, [leaf.shape for leaf in leaves]))
 
 
 def name_of(path: tuple) -> str:

@@ -12,8 +12,11 @@ from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
 from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel
-from .fitting import KALMAN, make_objective
-from .parameters import Fixed, is_marked, name_of
+from .batches import as_records
+from .evaluators import evaluating
+from .fitting import KALMAN, check_arguments
+from .objective import Family
+from .parameters import Fixed, Space, is_marked, name_of
 from .search import search
 
 
@@ -36,6 +39,8 @@ def profile_likelihood(
         name: A scalar leaf of `params`, as `Fit.names` has it.
         values: Shape (k,), in the parameter's own units.
     """
+    check_arguments(build, filter, None)
+    records = as_records(data)
     names = [name_of(path) for path, _ in jax.tree.leaves_with_path(params, is_leaf=is_marked)]
     if name not in names:
         raise ValueError(f"`name` must be one of {names}, but is {name!r}.")
@@ -49,12 +54,10 @@ def profile_likelihood(
             return Fixed(value) if name_of(path) == name else leaf
 
         held = jax.tree.map_with_path(hold, params, is_leaf=is_marked)
-        objective = make_objective(build, held, data, filter, None, key, None, None)
-        start = objective.space.start()
-        return -(
-            search(objective, None, 500, True).trail.best.value
-            if len(start)
-            else objective(start.astype(value.dtype))
-        )
+        family = Family(build, Space.of(held, rescale=True), None)
+        with evaluating(family, filter, records, key) as evaluator:
+            if not len(evaluator.start):
+                return -evaluator.point(evaluator.start).value
+            return -search(evaluator, None, 500, True).trail.best.value
 
-    return jnp.stack([best(value) for value in values])
+    return jnp.asarray([best(value) for value in values])

@@ -1,17 +1,13 @@
 """Minimising an objective, and judging where that ended."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float
 
 from .curvature import Curvature
-from .evaluation import Evaluator
+from .evaluation import AbstractEvaluator
 from .lbfgs import descend, descend_in_rounds
 from .newton import CONVERGED, judge
-from .objective import Objective
-from .optimizers import follow
 from .starting import usable_start
 from .trail import Point, Trail
 
@@ -27,32 +23,33 @@ class Outcome(NamedTuple):
 
 
 def search(
-    objective: Objective,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int,
-    second_order: bool,
+    evaluator: AbstractEvaluator, optimizer: Any, max_steps: int, second_order: bool
 ) -> Outcome:
-    """Follows `optimizer`, or L-BFGS if it is `None`. Only `second_order` forms a Hessian."""
-    evaluator = Evaluator(objective, second_order)
-    with evaluator.bar:
-        start = Trail.at(usable_start(evaluator), max_steps)
-        if optimizer is None and second_order:
-            trail, curvature = descend_in_rounds(evaluator, start)
-            return _outcome(trail, curvature, curvature.decrement(trail.best.gradient))
-        if optimizer is None:
-            trail = descend(evaluator, start)
-            return Outcome(trail, None, trail.may_go_on & _is_level(trail.best, start.best))
-        trail = follow(evaluator, start, optimizer)
-        if second_order:
-            return _outcome(trail, *judge(evaluator, trail.best))
-        return Outcome(trail, None, _cannot_be_bettered(evaluator, trail.best, start.best))
+    """Follows an optax optimiser, or else L-BFGS. Only `second_order` forms a Hessian."""
+    start = Trail.at(usable_start(evaluator), max_steps)
+    if optimizer is None and second_order:
+        trail, curvature = descend_in_rounds(evaluator, start)
+        return _outcome(trail, curvature, curvature.decrement(trail.best.gradient))
+    if optimizer is None:
+        trail = descend(evaluator, start)
+        return Outcome(trail, None, trail.may_go_on & _is_level(trail.best, start.best))
+
+    # Only those who use optax wait for its import.
+    from .optimizers import follow
+
+    trail = follow(evaluator, start, optimizer)
+    if second_order:
+        return _outcome(trail, *judge(evaluator, trail.best))
+    return Outcome(trail, None, _cannot_be_bettered(evaluator, trail.best, start.best))
 
 
 def _is_level(point: Point, first: Point) -> Bool[Array, ""]:
-    return point.finite & (point.slope <= 1e-3 * jnp.maximum(first.slope, 1))
+    return point.finite & (point.slope <= 1e-3 * first.slope.clip(1))
 
 
-def _cannot_be_bettered(evaluator: Evaluator, point: Point, first: Point) -> Bool[Array, ""]:
+def _cannot_be_bettered(
+    evaluator: AbstractEvaluator, point: Point, first: Point
+) -> Bool[Array, ""]:
     """Whether the point is level, and L-BFGS gains next to nothing from there.
 
     That an optimiser stopped says little: it may stand still for want of a rate, or run out of

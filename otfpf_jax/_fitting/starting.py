@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import select
-from .evaluation import Evaluator
+from .evaluation import AbstractEvaluator
 from .trail import Point
 
 # A zero has no scale of its own, so a shorter move is tried where the longer one fails.
@@ -24,21 +23,17 @@ class _Attempt(NamedTuple):
     base: Float[Array, " k"]  # The start, with the single moves that have proved valid.
 
 
-def usable_start(evaluator: Evaluator) -> Point:
+def usable_start(evaluator: AbstractEvaluator) -> Point:
     """The start, moved off its zeros if it has a value but no gradient, as a root has at zero.
 
     Where that does not help, the reason is raised. Under `jit` or `vmap` the start is returned.
     """
-    first = evaluator.first
-    if evaluator.known and first.finite:
-        return first
-    point = _leave_zeros(evaluator, evaluator.objective.space.start())
-    if evaluator.known and not point.finite:
-        evaluator.objective.refuse(first.x)
+    point = _leave_zeros(evaluator, evaluator.start)
+    evaluator.require_finite(point)
     return point
 
 
-def _leave_zeros(evaluator: Evaluator, x: Float[Array, " k"]) -> Point:
+def _leave_zeros(evaluator: AbstractEvaluator, x: Float[Array, " k"]) -> Point:
     """Moves all zeros together, then one after another, since their valid signs may differ."""
     # The start itself is the first attempt, so that `jit` compiles the gradient only once here.
     moves = [(_NONE, 0.0)] + [
@@ -48,19 +43,19 @@ def _leave_zeros(evaluator: Evaluator, x: Float[Array, " k"]) -> Point:
         for sign in (1, -1)
     ]
     whiches, distances = np.transpose(moves)
-    zero = x == 0
-    rank = jnp.cumsum(zero, dtype=jnp.int32) - 1
+    xp, zero = evaluator.xp, x == 0
+    rank = xp.cumsum(zero, dtype=xp.int32) - 1
 
     def attempt(state: _Attempt) -> _Attempt:
-        which = jnp.asarray(whiches, jnp.int32)[state.number]
-        base = jnp.where(which == _ALL, x, state.base)
+        which = xp.asarray(whiches, xp.int32)[state.number]
+        base = xp.where(which == _ALL, x, state.base)
         chosen = zero & (base == 0) & ((which == _ALL) | (rank == which))
-        distance = jnp.asarray(distances, x.dtype)[state.number]
-        trial = evaluator.point(jnp.where(chosen, distance, base))
+        distance = xp.asarray(distances, x.dtype)[state.number]
+        trial = evaluator.point(xp.where(chosen, distance, base))
         found = select(trial.finite | (which == _NONE), trial, state.found)
-        base = jnp.where(jnp.isfinite(trial.value), trial.x, base)
-        hope = jnp.isfinite(found.value) & zero.any() & (state.number + 1 < len(moves))
+        base = xp.where(xp.isfinite(trial.value), trial.x, base)
+        hope = xp.isfinite(found.value) & zero.any() & (state.number + 1 < len(moves))
         return _Attempt(hope & ~found.finite, state.number + 1, found, base)
 
-    unknown = Point(x, jnp.zeros((), x.dtype), jnp.zeros_like(x))
-    return evaluator.repeat(attempt, _Attempt(jnp.asarray(True), jnp.asarray(0), unknown, x)).found
+    unknown = Point(x, xp.zeros((), x.dtype), xp.zeros_like(x))
+    return evaluator.repeat(attempt, _Attempt(xp.asarray(True), xp.asarray(0), unknown, x)).found

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._checks import backend
 from .._linalg.kernels import epsilon
 
 
@@ -18,17 +18,18 @@ class Point(NamedTuple):
     @property
     def finite(self) -> Bool[Array, ""]:
         """Whether the point is usable."""
-        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+        xp = backend(self.x)
+        return xp.isfinite(self.value) & xp.isfinite(self.gradient).all()
 
     @property
     def noise(self) -> Float[Array, ""]:
         """A change in the value that rounding alone could make."""
-        return 16 * epsilon(self.value) * jnp.abs(self.value) + 1e-12
+        return 16 * epsilon(self.value) * abs(self.value) + 1e-12
 
     @property
     def slope(self) -> Float[Array, ""]:
         """The length of the gradient."""
-        return jnp.linalg.norm(self.gradient)
+        return backend(self.x).linalg.norm(self.gradient)
 
 
 class Trail(NamedTuple):
@@ -41,12 +42,14 @@ class Trail(NamedTuple):
     @staticmethod
     def at(start: Point, max_steps: int) -> "Trail":
         """Before the first step."""
-        return Trail(start, jnp.zeros((), jnp.int32), jnp.full(max_steps + 1, start.value))
+        xp = backend(start.x)
+        return Trail(start, xp.zeros((), xp.int32), xp.full(max_steps + 1, start.value))
 
     def extended(self, best: Point, value: Float[Array, ""]) -> "Trail":
         """One step on. The value fills all later places too."""
-        later = jnp.arange(len(self.values), dtype=self.steps.dtype) > self.steps
-        return Trail(best, self.steps + 1, jnp.where(later, value, self.values))
+        xp = backend(best.x)
+        later = xp.arange(len(self.values), dtype=self.steps.dtype) > self.steps
+        return Trail(best, self.steps + 1, xp.where(later, value, self.values))
 
     @property
     def may_go_on(self) -> Bool[Array, ""]:

@@ -31,6 +31,8 @@ def epsilon(x: Array) -> float:
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` for a matrix and a matrix or vector, at full precision on every device."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
     if max(b.shape) > UNROLLED and len(a) * b.size > 1024 and not is_long_and_thin(a, b):
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return small_product(a, b[:, None])[:, 0] if b.ndim == 1 else small_product(a, b)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -56,6 +56,8 @@ class AbstractMethod(abc.ABC):
     """A filter's parts, chosen for one model and one kind of data."""
 
     start: AbstractStart
+    # Whether it gives the same for a model's values, in whatever form they were written.
+    exact: ClassVar[bool]
 
     @property
     @abc.abstractmethod

@@ -17,10 +17,17 @@ from .._models.transition import Transition
 
 
 class Marks(NamedTuple):
-    """For each row: its number among the rows that draw, and whether derivatives stop after it."""
+    """What the loop knows of each row besides its data.
+
+    Attributes:
+        number: Its place among the rows that draw.
+        cut: Whether derivatives stop after it.
+        padding: Whether it was added to the user's record, and so must leave no trace.
+    """
 
     number: UInt32[Array, " T"]
-    cut: Bool[Array, " T"] | None
+    cut: Bool[Array, " T"] | None = None
+    padding: Bool[Array, " T"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,16 +87,17 @@ class Block:
         Where derivatives are truncated, the carry goes through `cut`.
         """
 
-        def one(carry: Any, own: tuple) -> tuple[Any, PyTree]:
-            row, stops, extra = own
-            carry, output = step(carry, self.interval(row), extra)
-            return carry if stops is None else select(stops, cut(carry), carry), output
+        def one(before: Any, own: tuple) -> tuple[Any, PyTree]:
+            row, marks, extra = own
+            carry, output = step(before, self.interval(row), extra)
+            carry = carry if marks.padding is None else select(marks.padding, before, carry)
+            return carry if marks.cut is None else select(marks.cut, cut(carry), carry), output
 
         def group(carry: Any, own: tuple) -> tuple[Any, tuple]:
             carry, outputs = lax.scan(one, carry, own) if nested else one(carry, own)
             return carry, (outputs, snapshot and snapshot(carry))
 
-        nested, rows = snapshot is not None and self.stride > 1, (self.rows, self.marks.cut, extras)
+        nested, rows = snapshot is not None and self.stride > 1, (self.rows, self.marks, extras)
         groups = fold(rows, self.length // self.stride) if nested else rows
         carry, (outputs, snapshots) = lax.scan(group, carry, groups)
         return carry, unfold(outputs) if nested else outputs, snapshots

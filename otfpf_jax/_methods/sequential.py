@@ -164,7 +164,7 @@ def _means(step: MeanStep, first: Moments, updates: Split, block: Block) -> Mean
     end, rows, _ = block.scan(
         redone, start, given, cut=lambda x: x._replace(mean=lax.stop_gradient(x.mean))
     )
-    overflow = jnp.where(end.finite_rows < block.length, end.finite_rows, NEVER)
+    overflow = jnp.where(jnp.isfinite(end.log_likelihood), NEVER, end.finite_rows)
     return Means(end.mean, rows, end.log_likelihood, overflow)
 
 

@@ -64,6 +64,8 @@ class Stepwise(AbstractMethod):
     score: Scoring = by_update
     perturbs: bool = False
 
+    exact = False
+
     @property
     def uses_transitions(self) -> bool:
         return self.forecast.uses_transitions

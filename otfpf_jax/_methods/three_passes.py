@@ -47,6 +47,7 @@ class ThreePasses(AbstractMethod):
     turn: AbstractTurn | None = None
     around: Around = dataclasses.field(default_factory=Around)
 
+    exact = True
     uses_transitions = True
     fixed_dt = None
 

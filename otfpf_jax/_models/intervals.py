@@ -99,14 +99,22 @@ class Schedule:
     On an even grid three transitions serve all rows: none for padding, the first, and the rest.
     """
 
-    def __init__(self, model: Any, steps: Steps, clock: Clock, plan: Plan, transitions: bool):
+    def __init__(
+        self,
+        model: Any,
+        steps: Steps,
+        clock: Clock,
+        plan: Plan,
+        transitions: bool,
+        padding: Bool[Array, " T"] | None = None,
+    ):
         self._model, self.plan, self._transitions = model, plan, transitions
         self._channels = steps.y.shape[1]
         self._noise = None if callable(model.R) else SensorNoise.of(model.R, self._channels)
         self._shared: Transition | None = None
         self.rows = Row(steps, None, None)
         if transitions and plan.even is not False and is_steady(model, plan.continuous):
-            self._share(steps, clock)
+            self._share(steps, clock, padding)
 
     @property
     def row_size(self) -> int:
@@ -146,13 +154,14 @@ class Schedule:
         step = row.step._replace(y=jnp.where(row.step.observed, row.step.y, 0))
         return Interval(*step, self._sensor(step, transition), transition, self.plan)
 
-    def _share(self, steps: Steps, clock: Clock) -> None:
-        even, spacing = even_spacing(clock)
+    def _share(self, steps: Steps, clock: Clock, padding: Array | None) -> None:
+        even, spacing = even_spacing(clock, padding)
         spacing = spacing.astype(steps.span.dtype)
         self._even = self.plan.even or unvmap_all(unless_differentiated(even, clock.value))
         spans = jnp.stack([0 * spacing, steps.span[0], spacing])
         self._shared = discretise(self._model, self.plan.continuous, 0 * spans, spans)
         slot = jnp.minimum(jnp.arange(len(steps.span)) + 1, 2)
+        slot = slot if padding is None else jnp.where(padding, 0, slot)
         span = jnp.where(self._even & (slot == 2), spacing, steps.span)
         same = (span[1:] == span[:-1]) & (steps.observed[1:] == steps.observed[:-1]).all(1)
         same = jnp.pad(same, (1, 0))

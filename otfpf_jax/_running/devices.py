@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._compiling.programs import is_eager
 from .._linalg.sealed import Seal, evaluate
 from .._linalg.tracing import opened
 
@@ -25,6 +26,8 @@ Tree = TypeVar("Tree")
 
 def on_each_device(compiled: Callable[..., Tree], *arguments: PyTree) -> Tree:
     """`compiled(*arguments)`, where the arguments are pytrees of arrays."""
+    if is_eager():
+        return compiled(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
     meshes = [jax.typeof(x).sharding.mesh for x in leaves if isinstance(x, jax.core.Tracer)]
     if all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes)):

@@ -120,6 +120,11 @@ class Doubts(eqx.Module):
         """A failed run has no doubts, since its values mean nothing."""
         return Doubts(jnp.where(ok, self.rows, -1), self.clock, jnp.where(ok, self.numbers, 0))
 
+    def without(self, kind: str) -> "Doubts":
+        """All the others."""
+        kept = np.array([name != kind for name in KINDS])
+        return Doubts(jnp.where(kept, self.rows, -1), self.clock, self.numbers)
+
     @property
     def none(self) -> Bool[Array, ""]:
         """Whether there is no doubt."""

@@ -1,25 +1,22 @@
 """Filtering and forecasting."""
 
-import dataclasses
-import functools
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._arrays import as_count
 from .._checks import Verdict, is_traced
+from .._compiling.programs import program
 from .._data.records import AbstractRecord, Samples, dated, input_count
 from .._filters.base import AbstractFilter
-from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel, as_built
-from .devices import on_each_device
 from .doubts import FilterWarning
 from .forward import forward_pass
+from .launching import launch
 from .result import Result, Save, Snapshot, check_save
-from .setup import Facts, Job, check_types, first_state, prepare
+from .setup import Facts, Job, check_types, prepare
 from .state import State
 
 EVERYTHING = Save()
@@ -73,21 +70,10 @@ def _filter(
     truncate: int | None,
 ) -> tuple[Result, Verdict]:
     check_save(save, job, facts.layout)
-    first = first_state(job, facts, key, particles, state)
     truncate = None if truncate is None else as_count("truncate", truncate, 1)
-    result, verdict = on_each_device(lambda *x: _run(*x, facts, save, truncate), job, first)
-    return fit_to_carry(result, state), verdict
-
-
-def fit_to_carry(result: Result, given: State | None) -> Result:
-    """The result, with no reference in its state if the given one is traced and has none.
-
-    That may be the carry of a loop, which must keep its form, from a file of version 1.
-    """
-    if given is None or not is_traced(given) or getattr(given._belief, "reference", 0) is not None:
-        return result
-    belief = dataclasses.replace(result.state._belief, reference=None)  # type: ignore[call-arg]
-    return dataclasses.replace(result, state=dataclasses.replace(result.state, _belief=belief))
+    return launch(
+        lambda *x: _run(*x, facts, save, truncate), job, facts, key, particles, state, save.every
+    )
 
 
 def forecast(
@@ -132,17 +118,17 @@ def forecast(
 
 def deliver(result: Result, verdict: Verdict, throw: bool) -> Result:
     """Raises or warns as is due. Only a public function may call it: warnings name its caller."""
-    result = verdict.enforce(result) if throw else result
     # A sound run pays for reading one flag.
-    sound = not is_traced(result.trusted) and np.asarray(result.trusted)
-    if not sound and not is_traced(result._doubts):
+    if not is_traced(result.trusted) and np.asarray(result.trusted):
+        return result
+    result = verdict.enforce(result) if throw else result
+    if not is_traced(result._doubts):
         for message in result._doubts.messages(result.state._calendar):
             warnings.warn(message, FilterWarning, stacklevel=3)
     return result
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-@usual_promotion()
+@program(statics=3)
 def _run(
     job: Job, state: State, facts: Facts, save: Save, truncate: int | None
 ) -> tuple[Result, Verdict]:

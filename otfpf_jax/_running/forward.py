@@ -108,7 +108,7 @@ def forward_pass(
     if dtype == jnp.float32:
         memory = jnp.zeros_like(belief.mean) if state._rounding is None else state._rounding
     state = dataclasses.replace(state, _belief=belief, _rounding=memory)
-    steps, early = _steps_from(state, job.data, last_input, dtype)
+    steps, early = _steps_from(state, job, last_input, dtype)
     blind = method.blind(model, facts.plan)
     # A resumed run does not use the prior.
     blind = blind._replace(prior=blind.prior and state._count == 0)
@@ -146,15 +146,15 @@ class _Run(NamedTuple):
     def from_state(self, state: State, faults: list[Fault], findings: dict[str, Finding]) -> Pass:
         """The pass. Its faults and doubts come after those given."""
         method, model, job, facts, steps, snapshot, every, truncate = self
-        data, (plan, layout, _) = job.data, facts
+        data, padding, (plan, layout, _) = job.data, job.padding, facts
         # Idle steps are not counted, so that pieces draw the same numbers as the whole.
         active = (~steps.idle).astype(jnp.uint32)
         cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0
         (belief, memory), (track, losses), snapshots, log_likelihood, failure = sweep(
             functools.partial(_advance, method, model, snapshot),
             _Carry(state._belief, state._rounding),
-            Schedule(model, steps, data._clock, plan, method.uses_transitions),
-            Marks(state._count + jnp.cumsum(active) - active, cuts),
+            Schedule(model, steps, data._clock, plan, method.uses_transitions, padding),
+            Marks(state._count + jnp.cumsum(active) - active, cuts, padding),
             (lambda _: Keys()) if state._stream is None else state._stream.keys_at,
             state._belief.footprint() + plan.channels,
             every,
@@ -162,7 +162,7 @@ class _Run(NamedTuple):
         verdict = facts.verdict(job, ~failure.verdict.ok)
         verdict = verdict.then(Verdict.of(faults)).then(failure.verdict)
         findings = findings | misfits(track.innovations, steps.observed, track.ess, layout.n)
-        findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0)
+        findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0, padding)
         end = State(
             belief,
             data._clock[-1],
@@ -194,20 +194,25 @@ def _advance(
     after = Estimate(done.rows.mean, done.rows.var)
     before = shifted(Estimate(first.mean, first.var), after)
 
-    def checked(interval: Interval, mean: Array) -> Verdict:
-        return Verdict.of(list(model.faults_at(interval.end, mean, interval.held)))
+    def checked(interval: Interval, mean: Array, padding: Array | None) -> Verdict:
+        faults = list(model.faults_at(interval.end, mean, interval.held))
+        if padding is not None:
+            faults = [fault._replace(present=fault.present & ~padding) for fault in faults]
+        return Verdict.of(faults)
 
-    if (verdicts := block.map(checked, before.mean)).reports:
+    if (verdicts := block.map(checked, before.mean, block.marks.padding)).reports:
         done = done._replace(failure=Failure.first(verdicts).then(done.failure))
     if memory is not None:
         memory, losses = watch_rounding(model, block, before, after, memory, first.compensates)
     return done._replace(carry=_Carry(done.carry, memory), rows=(done.rows, losses))
 
 
-def _steps_from(
-    state: State, data: AbstractRecord, last_input: Any, dtype: np.dtype
-) -> tuple[Steps, Fault]:
-    steps = Steps.of(data, state._clock, last_input, dtype)
+def _steps_from(state: State, job: Job, last_input: Any, dtype: np.dtype) -> tuple[Steps, Fault]:
+    data, steps = job.data, Steps.of(job.data, state._clock, last_input, dtype)
+    if job.length is not None and steps.held is not None:
+        # The last inputs act only after the record's end, so the model is not asked about them.
+        rows = jnp.minimum(jnp.arange(len(steps.held)), job.length - 1)
+        steps = steps._replace(held=steps.held[rows])
     lead = steps.span[0]
     early = Fault(
         lead < -4 * epsilon(data._clock.value) * jnp.minimum(jnp.abs(steps.end[0]), 1e3),

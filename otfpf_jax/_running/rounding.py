@@ -78,12 +78,17 @@ def watch_rounding(
 
 
 def rounding_findings(
-    losses: Losses | None, model: AbstractModel, steps: Steps, clock: Clock, resumed: Array
+    losses: Losses | None,
+    model: AbstractModel,
+    steps: Steps,
+    clock: Clock,
+    resumed: Array,
+    padding: Bool[Array, " T"] | None,
 ) -> dict[str, Finding]:
     """The doubts that single precision gives rise to. `losses` is `None` in double precision."""
-    found = {}
+    found, real = {}, jnp.ones(len(steps.span), bool) if padding is None else ~padding
     if clock.value.dtype == jnp.float32:
-        found["rounded times"] = _rounded_times(clock, steps.span, resumed)
+        found["rounded times"] = _rounded_times(clock, steps.span, resumed, real)
     if losses is None:
         return found
 
@@ -92,23 +97,25 @@ def rounding_findings(
         functions = model.velocity, model.diffusion, model.output
         return [model.sensor_noise(t), *(function(*point) for function in functions)]
 
-    found["rounded mean"] = Finding.first(losses.mean)
-    found["rounded variance"] = Finding.first(losses.variance)
+    found["rounded mean"] = Finding.first(losses.mean & real)
+    found["rounded variance"] = Finding.first(losses.variance & real)
     if reads(at, steps.end[0]):
-        spacing = steps.span.mean()
+        spacing = steps.span.mean(where=real)
         coarse = (spacing > 0) & (epsilon(spacing) * jnp.abs(steps.end) > _SPACING_ERROR * spacing)
         found["rounded t"] = Finding.first(coarse)
     return found
 
 
-def _rounded_times(clock: Clock, spans: Float[Array, " T"], resumed: Bool[Array, ""]) -> Finding:
+def _rounded_times(
+    clock: Clock, spans: Float[Array, " T"], resumed: Bool[Array, ""], real: Bool[Array, " T"]
+) -> Finding:
     """Whether times that came in single precision may have lost their spacing."""
     times, spans = lax.stop_gradient((clock.value, spans))
-    counted = resumed | (jnp.arange(len(spans)) > 0)
+    counted, last = real & (resumed | (jnp.arange(len(spans)) > 0)), spans[real.sum() - 1]
     spacing = jnp.where(counted, spans, 0).sum() / counted.sum()
     resolution = epsilon(times) * jnp.abs(times)
     # If all are tied there is no spacing to compare with, and only large times are suspect.
     coarse = counted & (resolution > jnp.where(spacing > 0, _SPACING_ERROR * spacing, 1e-3))
     whole = (times == jnp.round(times)).all() & (resolution.max() < 1)
-    even = (~counted | (spans == spans[-1])).all() & (spans[-1] > 0)
+    even = (~counted | (spans == last)).all() & (last > 0)
     return Finding.first(coarse, resolution).unless(whole | even | clock.residue.any())

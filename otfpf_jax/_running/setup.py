@@ -1,7 +1,6 @@
 """From a user's arguments to a checked problem and its first state."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._arrays import as_columns, as_flag, cast, common_dtype
 from .._beliefs.base import Layout
 from .._checks import Verdict, is_traced, is_vetted, not_finite, raise_first
+from .._compiling.programs import program
 from .._data.records import (
     AbstractRecord,
     Increments,
@@ -25,7 +25,6 @@ from .._data.records import (
 )
 from .._data.timeline import known_evenness, most_cells
 from .._filters.base import AbstractFilter
-from .._linalg.promotion import usual_promotion
 from .._models.base import (
     AbstractModel,
     as_built,
@@ -47,11 +46,19 @@ _EXAMPLES = {
 
 
 class Job(NamedTuple):
-    """What a run works on."""
+    """What a run works on. If the data are padded, `length` counts the user's own times."""
 
     filter: AbstractFilter
     model: AbstractModel
     data: AbstractRecord
+    length: Int[Array, ""] | None = None
+
+    @property
+    def padding(self) -> Bool[Array, " T"] | None:
+        """Which rows were added."""
+        return (
+            None if self.length is None else jnp.arange(len(self.data._clock.value)) >= self.length
+        )
 
     def bytes_per_column(self, every: int = 1) -> int:
         """The memory that one number at every k-th time takes."""
@@ -59,17 +66,30 @@ class Job(NamedTuple):
         return itemsize * math.ceil(self.data._clock.value.shape[-1] / every)
 
 
+class Vetted(NamedTuple):
+    """Which parts of a job are known to be valid."""
+
+    filter: bool
+    model: bool
+    data: bool
+
+
 class Facts(NamedTuple):
-    """What was found out about a job before compiling. `vetted` says which parts are valid."""
+    """What was found out about a job before compiling."""
 
     plan: Plan
     layout: Layout
-    vetted: tuple[bool, ...]
+    vetted: Vetted
+
+    @property
+    def footprint(self) -> int:
+        """Roughly how many numbers a row handles."""
+        return self.layout.d * (self.layout.n or 2 * self.layout.d) + self.plan.channels
 
     def verdict(self, job: Job, failed: Bool[Array, ""]) -> Verdict:
         """Checks the values of the parts that could not be checked on the host."""
-        verdict = unvetted_verdict(job[:2], self.vetted[:2])
-        if self.vetted[2]:
+        verdict = unvetted_verdict((job.filter, job.model), (self.vetted.filter, self.vetted.model))
+        if self.vetted.data:
             return verdict
 
         def loud() -> Verdict:
@@ -125,7 +145,7 @@ def prepare(
             since = state._clock if isinstance(state, State) else start_of(data)
         plan = plan._replace(cells=most_cells(since, data._clock, method.fixed_dt))
     layout, vetted = method.start.layout(dimension(model)), map(is_vetted, (filter, model, data))
-    facts = Facts(method.heeded(plan), layout, tuple(vetted))
+    facts = Facts(method.heeded(plan), layout, Vetted(*vetted))
     if plan.parallel and not facts.plan.parallel:
         raise ValueError(
             "`parallel=True` needs a LinearModel, and `Kalman()` or `OTFPF(n)` with n above the "
@@ -137,7 +157,7 @@ def prepare(
 
 def check_job(job: Job) -> None:
     """Refuses shapes that do not fit each other."""
-    _, model, data = job
+    model, data = job.model, job.data
     check_shapes(data)
     channels = model.channels(input_count(data))
     name, values = observations(data)
@@ -157,7 +177,9 @@ def first_state(job: Job, facts: Facts, key: Any, particles: Any, state: State |
             particles = as_columns("particles", particles)
             if not is_traced(particles):
                 raise_first([not_finite("particles", jax.device_get(particles))])
-        plan = facts.plan._replace(even=None, noiseless=False, noisy_sensor=False, cells=None)
+        # The start does not depend on what is known of the values, so it is compiled less often.
+        known = facts.plan
+        plan = Plan(known.continuous, known.channels, None, False, known.linked, known.parallel)
         return on_each_device(lambda *x: _start(*x, plan), job, key, stream, particles)
     check_types(state=state)
     if particles is not None:
@@ -192,17 +214,16 @@ def check_state(job: Job, expected: Layout, state: State) -> None:
         )
 
 
-@jax.jit
+@program()
 def _split(key: Any) -> tuple[Any, Stream]:
     first, rest = jax.random.split(key)
     return first, Stream.of(rest)
 
 
-@functools.partial(jax.jit, static_argnums=4)
-@usual_promotion()
+@program(statics=1)
 def _start(job: Job, key: Any, stream: Stream | None, particles: Any, plan: Plan) -> State:
     check_job(job)
-    filter, model, data = job
+    filter, model, data, _ = job
     method = filter.method(model, plan)
     _, n, d = method.start.layout(dimension(model))
     if particles is not None and (

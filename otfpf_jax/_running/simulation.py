@@ -129,7 +129,7 @@ def _simulate(
             advance,
             Ensemble(draw(model.prior, standard_normal(prior_key, (1, d), dtype))),
             Schedule(model, steps, blank._clock, plan, forecast.uses_transitions),
-            Marks(jnp.arange(shape[0], dtype=jnp.uint32), None),
+            Marks(jnp.arange(shape[0], dtype=jnp.uint32)),
             keys_at,
             d + m,
         )

@@ -8,23 +8,24 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from .._arrays import select
 from .._beliefs.base import AbstractBelief
 from .._beliefs.links import Link, whitened
 from .._checks import Verdict, failure
+from .._compiling.programs import program
 from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul
 from .._linalg.polar import polar
-from .._linalg.promotion import usual_promotion
 from .._linalg.scans import prefix_scan, shifted
 from .._models.base import AbstractModel
-from .devices import on_each_device
-from .filtering import EVERYTHING, deliver, fit_to_carry
+from .filtering import EVERYTHING, deliver
 from .forward import forward_pass
+from .launching import launch
 from .memory import check_fits
 from .result import Result, Save, Snapshot, check_save
-from .setup import Facts, Job, first_state, prepare
+from .setup import Facts, Job, prepare
 from .state import State
 
 
@@ -56,13 +57,13 @@ def smooth(
         each * job.bytes_per_column(),
         "Smooth overlapping pieces, each from a `state=`.",
     )
-    first = first_state(job, facts, key, particles, state)
-    result, verdict = on_each_device(lambda *x: _smooth(*x, facts, save), job, first)
-    return deliver(fit_to_carry(result, state), verdict, throw)
+    done = launch(
+        lambda *x: _smooth(*x, facts, save), job, facts, key, particles, state, save.every
+    )
+    return deliver(*done, throw)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-@usual_promotion()
+@program(statics=2)
 def _smooth(job: Job, state: State, facts: Facts, save: Save) -> tuple[Result, Verdict]:
     def keep(belief: AbstractBelief) -> tuple:
         white = whitened(belief, belief.particles) if save.particles else None
@@ -72,7 +73,7 @@ def _smooth(job: Job, state: State, facts: Facts, save: Save) -> tuple[Result, V
     done = forward_pass(job, state, facts, keep)
     assert done.links is not None
     thinned = jax.tree.map(
-        lambda x: x[:: save.every], (*done.snapshots, *_backward(done.links, facts.plan.parallel))
+        lambda x: x[:: save.every], (*done.snapshots, *_backward(done.links, job, facts))
     )
     snapshots = jax.vmap(functools.partial(_colour, save))(*thinned)
     overflow = ~jnp.isfinite(snapshots.mean + snapshots.var).all()
@@ -80,11 +81,14 @@ def _smooth(job: Job, state: State, facts: Facts, save: Save) -> tuple[Result, V
     return done.result(job.data, snapshots, save.every), done.verdict
 
 
-def _backward(links: Link, parallel: bool) -> tuple[Array, Factored]:
+def _backward(links: Link, job: Job, facts: Facts) -> tuple[Array, Factored]:
     """Each whitened state's mean and covariance given all the data."""
     unit = identity(links.offset.shape[1], links.offset)
     last = Link(0 * unit[0], 0 * unit, Factored(unit, unit))
-    if parallel:
+    if job.padding is not None:
+        same = jax.tree.map(lambda x: jnp.zeros_like(x[0]), links)._replace(gain=unit)
+        links = jax.vmap(select, (0, None, 0))(job.padding, same, links)
+    if facts.plan.parallel:
         links = links._replace(residual=jax.vmap(Factored.compress)(links.residual))
         backwards = shifted(last, jax.tree.map(lambda x: x[::-1], links))
         laws = jax.tree.map(lambda x: x[::-1], prefix_scan(Link.back_through, backwards))

@@ -1,0 +1,113 @@
+"""Compiled programs in a folder, for later processes.
+
+JAX's own cache is asked only after a function has been traced, which takes longer than compiling
+it quickly. Here a program is named by what it was made from, so a later process skips both.
+Whatever goes wrong with the folder, the program is compiled as if there were none.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import zlib
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+from .._files import replacing
+
+_SUFFIX, _DIGEST = ".otfpf-program", hashlib.sha256().digest_size
+_LIBRARIES = "jax", "jaxlib", "numpy", "equinox", "diffrax"
+
+
+@dataclasses.dataclass(frozen=True)
+class Store:
+    """When its files exceed `most_bytes`, those that were used longest ago are removed."""
+
+    folder: Path
+    most_bytes: int
+
+    def fetch(self, description: Any, compile_it: Callable[[], tuple[Any, Any]]) -> Callable:
+        """The program so described. `compile_it` gives it, lowered and compiled."""
+        path = None
+        with contextlib.suppress(Exception):
+            name = hashlib.sha256(pickle.dumps(description) + _surroundings()).hexdigest()
+            path = self._private_folder() / (name + _SUFFIX)
+            return _read(path)
+        lowered, compiled = compile_it()
+        if path is not None:
+            with contextlib.suppress(Exception):
+                _write(path, compiled, uses_lapack="lapack_" in lowered.as_text())
+            with contextlib.suppress(OSError):
+                self._trim()
+        return compiled
+
+    def _private_folder(self) -> Path:
+        """Its files are machine code, so nobody else may be able to write them."""
+        self.folder.mkdir(0o700, parents=True, exist_ok=True)
+        status = self.folder.stat()
+        if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+            raise PermissionError(self.folder)
+        return self.folder
+
+    def _trim(self) -> None:
+        # The pattern takes in what a process that was killed left half written.
+        files = [(path.stat(), path) for path in self.folder.glob("*" + _SUFFIX)]
+        total = 0
+        for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+            if (total := total + status.st_size) > self.most_bytes:
+                path.unlink(missing_ok=True)
+
+
+def _write(path: Path, compiled: Any, uses_lapack: bool) -> None:
+    packed = zlib.compress(pickle.dumps((uses_lapack, serialize(compiled))), 1)
+    with replacing(path) as temporary:
+        temporary.write_bytes(_checksum(path, packed) + packed)
+
+
+def _read(path: Path) -> Callable:
+    content = path.read_bytes()
+    if content[:_DIGEST] != _checksum(path, content[_DIGEST:]):
+        raise ValueError(f"{path} is damaged.")
+    uses_lapack, parts = pickle.loads(zlib.decompress(content[_DIGEST:]))
+    if uses_lapack:
+        # JAX finds LAPACK's routines when it first lowers a call to one of them.
+        jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    return deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+
+
+def _checksum(path: Path, packed: bytes) -> bytes:
+    """It covers the name too, so that one program cannot pass for another."""
+    return hashlib.sha256(path.name.encode() + packed).digest()
+
+
+def _surroundings() -> bytes:
+    """All else that a program depends on."""
+    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
+    return _installation() + repr((settings, jax.local_devices()[0].device_kind)).encode()
+
+
+@functools.cache
+def _installation() -> bytes:
+    digest = hashlib.sha256(repr((sys.version, *map(version, _LIBRARIES), _processor())).encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.digest()
+
+
+def _processor() -> str:
+    """Machines that share a home folder may differ in their instructions."""
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        return next(line for line in lines if line.startswith(("flags", "Features")))
+    return platform.node() + platform.machine()

@@ -1,0 +1,82 @@
+"""Calling the compiled program of a run. From the host, the record is padded for it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._arrays import edited
+from .._checks import Verdict, is_traced
+from .._compiling.programs import is_eager
+from .._data.padding import padded, shared_length
+from .._data.records import check_shapes
+from .devices import on_each_device
+from .result import Result
+from .setup import Facts, Job, check_job, first_state
+from .state import State
+
+
+def launch(
+    compiled: Callable[[Job, State], tuple[Result, Verdict]],
+    job: Job,
+    facts: Facts,
+    key: Any,
+    particles: Any,
+    state: State | None,
+    every: int,
+) -> tuple[Result, Verdict]:
+    """The result from the job's first state, of which every k-th row is kept."""
+
+    def through(job: Job) -> tuple[Result, Verdict]:
+        return on_each_device(compiled, job, first_state(job, facts, key, particles, state))
+
+    if (longer := _padded(job, facts)) is None:
+        result, verdict = through(job)
+        return _fit_to_carry(result, state), verdict
+    try:
+        result, verdict = through(longer)
+    except ValueError as error:
+        refusal = error
+    else:
+        return _trimmed(result, -(-len(job.data._clock.value) // every)), verdict
+    # A message about shapes must show the user's own.
+    check_job(job)
+    raise refusal
+
+
+def _padded(job: Job, facts: Facts) -> Job | None:
+    """The job at a length that others share, unless it is to stay as it is.
+
+    Only on a CPU can the result be cut back without a copy, and without a program of its own.
+    """
+    times = job.data._clock.value
+    if times.ndim != 1 or facts.plan.parallel or not is_eager():
+        return None
+    length = shared_length(len(times), facts.footprint)
+    placed = any(getattr(x, "committed", False) for x in jax.tree.leaves(job.data))
+    if length <= 3 or placed or jax.default_backend() != "cpu":
+        return None
+    check_shapes(job.data)
+    return job._replace(data=padded(job.data, length), length=np.int32(len(times)))  # type: ignore[arg-type]
+
+
+def _trimmed(result: Result, rows: int) -> Result:
+    def cut(x: jax.Array) -> jax.Array:
+        place = x.sharding if x.committed else None
+        return jax.device_put(np.asarray(x)[:rows], place, may_alias=True)
+
+    names = "_clock", "mean", "var", "cov", "particles", "weights", "ess", "innovations", "observed"
+    return edited(result, **jax.tree.map(cut, {name: getattr(result, name) for name in names}))
+
+
+def _fit_to_carry(result: Result, given: State | None) -> Result:
+    """The result, with no reference in its state if the given one is traced and has none.
+
+    That may be the carry of a loop, which must keep its form, from a file of version 1.
+    """
+    if given is None or getattr(given._belief, "reference", 0) is not None or not is_traced(given):
+        return result
+    belief = dataclasses.replace(result.state._belief, reference=None)  # type: ignore[call-arg]
+    return dataclasses.replace(result, state=dataclasses.replace(result.state, _belief=belief))
