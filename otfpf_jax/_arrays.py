@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ._checks import backend, is_traced
+from ._compiling.eager import is_eager
 
 Tree = TypeVar("Tree")
 
@@ -33,6 +34,8 @@ def to_host(name: str, x: Any) -> np.ndarray:
 
 def _numbers(name: str, x: Any) -> np.ndarray:
     """`to_host`, but whole numbers stay whole."""
+    if type(x) is np.ndarray and x.dtype.kind in "fiu":
+        return x
     try:
         array = np.asarray(_unmasked(x))
         if array.dtype == object and (pandas := sys.modules.get("pandas")):
@@ -99,9 +102,15 @@ def edited(module: Tree, **fields: Any) -> Tree:
 
 def to_device(x: Any) -> Array:
     """A JAX array with a known value and its own memory, even while a `jit` is tracing."""
+    if type(x) is np.ndarray and x.dtype == jax.dtypes.canonicalize_dtype(float) and is_eager():
+        # A compiled call is the quickest way there, but needs compiling for each shape.
+        return _sent(x.copy()) if x.ndim == 2 and len(x) == 1 else jax.device_put(x.copy())
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         # On a CPU, JAX takes over a well-aligned array, even under `may_alias=False`.
         return jax.device_put(owned(x))
+
+
+_sent = jax.jit(lambda x: x)
 
 
 def as_float(name: str, x: Any, reshape: Callable[[tuple], tuple] | None = None) -> Array:

@@ -20,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from ._linalg.promotion import usual_promotion
+from ._modules import LightModule
 
 Tree = TypeVar("Tree")
 
@@ -42,7 +43,9 @@ class Fault(NamedTuple):
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf has no value yet."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if type(tree) is np.ndarray:
+        return False
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
 def backend(x: ArrayLike) -> ModuleType:
@@ -52,6 +55,8 @@ def backend(x: ArrayLike) -> ModuleType:
 
 def first_fault(bad: Any, message: str, shown: Any) -> Fault:
     """A fault wherever `bad`. The message gets the first such row and the entry of `shown`."""
+    if backend(bad) is np and not np.count_nonzero(bad):
+        return Fault(np.False_, message, (0, 0))
     index = bad.ravel().argmax()
     row = index // (bad.size // len(bad)) if bad.ndim else 0
     return Fault(bad.ravel()[index], message, (row, shown.ravel()[index]))
@@ -95,9 +100,10 @@ def raise_first(faults: Iterable[Fault]) -> None:
 
 def vet(module: Any) -> None:
     """Checks a new module's `faults()` on the host, unless it is traced."""
-    if not is_traced(module) and not _deferring.get():
+    leaves, structure = jax.tree.flatten(module)
+    if not any(isinstance(x, jax.core.Tracer) for x in leaves) and not _deferring.get():
         with np.errstate(all="ignore"):
-            raise_first(jax.tree.map(np.asarray, module).faults())
+            raise_first(type(module).faults(structure.unflatten(map(np.asarray, leaves))))
         _vetted[id(module)] = module
 
 
@@ -116,7 +122,7 @@ def is_vetted(module: Any) -> bool:
     return _vetted.get(id(module)) is module
 
 
-class Verdict(eqx.Module):
+class Verdict(LightModule):
     """The first of some faults that is present, as arrays. `index` is −1 if there is none."""
 
     index: Int[Array, ""]

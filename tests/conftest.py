@@ -10,6 +10,9 @@ if jax.__version_info__[:2] == (0, 10):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 
+# The command line is to leave the real cache alone.
+os.environ["OTFPF_NO_CACHE"] = "1"
+
 jax.config.update("jax_enable_x64", True)
 # What passes under the strict rules passes under the usual ones too.
 jax.config.update("jax_numpy_rank_promotion", "raise")

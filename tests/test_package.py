@@ -15,7 +15,7 @@ import otfpf_jax as fpf
 
 ROOT = Path(fpf.__file__).parent
 LAYERS = [
-    ["_checks", "_arrays", "_files", "_linalg", "_compiling"],
+    ["_checks", "_arrays", "_files", "_linalg", "_compiling", "_modules"],
     ["_models", "_data"],
     ["_beliefs", "problems", "datasets"],
     ["_forecasts", "_updates"],
@@ -52,7 +52,7 @@ def test_importing_changes_no_setting_and_loads_no_plotting_or_frames():
     program = (
         "import sys, jax; before = dict(jax.config.values); import otfpf_jax;"
         "assert before.items() <= jax.config.values.items();"
-        "assert not {'matplotlib', 'pandas'} & set(sys.modules)"
+        "assert not {'matplotlib', 'pandas', 'diffrax', 'optax'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
 

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from .._modules import LightModule
+
 
 class Layout(NamedTuple):
     """The form of a belief, its number of particles and the state's dimension."""
@@ -19,7 +21,7 @@ class Layout(NamedTuple):
         return f"{held} in {self.d} dimension(s)"
 
 
-class AbstractBelief(eqx.Module):
+class AbstractBelief(LightModule):
     """A distribution of the state. Empirical covariances divide by N."""
 
     if TYPE_CHECKING:

@@ -15,6 +15,7 @@ import pandas as pd
 import otfpf_jax as fpf
 from otfpf_jax._cli import limits
 from otfpf_jax._cli.assembly import build_data, checked_model
+from otfpf_jax._cli.cache import add_cache_option
 from otfpf_jax._cli.errors import CommandError, print_notes, quote
 from otfpf_jax._cli.model_file import ModelFile, read_model_file
 from otfpf_jax._cli.output import check_outputs, format_csv, write_text
@@ -66,6 +67,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     )
     add("--plot", type=_plot_path, metavar="FILE", help="draw the estimates: .png, .svg or .pdf")
     add_read_options(parser)
+    add_cache_option(parser)
     parser.set_defaults(handler=_filter)
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import otfpf_jax as fpf
 from otfpf_jax._cli.assembly import build_data, build_model, checked_model
+from otfpf_jax._cli.cache import add_cache_option
 from otfpf_jax._cli.errors import CommandError, located, print_notes, quote
 from otfpf_jax._cli.model_file import ModelFile, Parameter, format_fitted, read_model_file
 from otfpf_jax._cli.output import check_outputs, write_text
@@ -35,6 +36,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     add("-o", "--output", type=Path, metavar="FILE", help="write the fitted model file here")
     add("--json", action="store_true", help="print one JSON object in place of the table")
     add_read_options(parser)
+    add_cache_option(parser)
     parser.set_defaults(handler=_fit)
 
 

@@ -1,6 +1,7 @@
 """The entry point: parse the arguments, run one subcommand, report a failure briefly."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -12,7 +13,9 @@ import jax
 
 import otfpf_jax as fpf
 from otfpf_jax._cli import demo, filtering, fitting, paper
+from otfpf_jax._cli.cache import chosen_store
 from otfpf_jax._cli.errors import CommandError
+from otfpf_jax._compiling.programs import keeping_programs
 
 # Each has `add_parser(subparsers)`, which sets `handler`: a function of the parsed arguments
 # that returns None or an exit status, and raises CommandError for what the user can fix.
@@ -47,10 +50,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     _configure_jax()
+    if argv is None:
+        # What was imported stays to the end. Searching it for garbage would add half a second.
+        gc.freeze()
     try:
-        status = arguments.handler(arguments)
+        with keeping_programs(chosen_store(arguments)):
+            status = arguments.handler(arguments)
         sys.stdout.flush()
     except KeyboardInterrupt:
+        if argv is None:
+            # The compiler may still be at work in its thread, and would crash an orderly exit.
+            sys.stderr.flush()
+            os._exit(_INTERRUPTED)
         return _INTERRUPTED
     except BrokenPipeError:
         # As in `otfpf filter ... | head`. Python flushes again on exit, and would complain.

@@ -11,24 +11,12 @@ from concurrent.futures import Future
 from typing import Any
 
 import jax
-import jax.extend.core
 
 from .._linalg.promotion import usual_promotion
+from .eager import is_eager
 from .store import Store
 
 _store: contextvars.ContextVar[Store | None] = contextvars.ContextVar("store", default=None)
-
-with jax.core.eval_context(), jax.extend.core.take_current_trace() as _NO_TRACE:
-    pass
-
-
-def is_eager() -> bool:
-    """Whether this call is outside `jit`, `vmap`, `grad` and any mesh, so that values are known."""
-    return (
-        jax.extend.core.find_top_trace(()) is _NO_TRACE
-        and jax.sharding.get_abstract_mesh().empty
-        and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    )
 
 
 @contextlib.contextmanager
@@ -72,10 +60,8 @@ class Program:
 
         if (store := _store.get()) is None:
             return compile_it()[1]
-        leaves, structure = jax.tree.flatten(arguments[: self._dynamic])
-        types = [repr(jax.typeof(leaf)) for leaf in leaves]
-        description = self._name, options, structure, types, arguments[self._dynamic :]
-        return store.fetch(description, compile_it)
+        description = self._name, options, arguments[self._dynamic :]
+        return store.fetch(description, arguments[: self._dynamic], compile_it)
 
     @functools.cached_property
     def _alone(self) -> Callable:

@@ -36,13 +36,19 @@ class Store:
     folder: Path
     most_bytes: int
 
-    def fetch(self, description: Any, compile_it: Callable[[], tuple[Any, Any]]) -> Callable:
-        """The program so described. `compile_it` gives it, lowered and compiled."""
+    def fetch(
+        self, description: Any, arguments: tuple, compile_it: Callable[[], tuple[Any, Any]]
+    ) -> Callable:
+        """The program so described, for such arguments. `compile_it` lowers and compiles it."""
         path = None
         with contextlib.suppress(Exception):
-            name = hashlib.sha256(pickle.dumps(description) + _surroundings()).hexdigest()
+            leaves, structure = jax.tree.flatten((arguments, {}))
+            types = [repr(jax.typeof(leaf)) for leaf in leaves]
+            name = hashlib.sha256(
+                pickle.dumps((description, structure, types)) + _surroundings()
+            ).hexdigest()
             path = self._private_folder() / (name + _SUFFIX)
-            return _read(path)
+            return _read(path, structure)
         lowered, compiled = compile_it()
         if path is not None:
             with contextlib.suppress(Exception):
@@ -69,22 +75,27 @@ class Store:
 
 
 def _write(path: Path, compiled: Any, uses_lapack: bool) -> None:
-    packed = zlib.compress(pickle.dumps((uses_lapack, serialize(compiled))), 1)
+    code, _, structure = serialize(compiled)
+    # An equinox module survives pickling, but its bare structure does not.
+    results = structure.unflatten(range(structure.num_leaves))
+    packed = zlib.compress(pickle.dumps((uses_lapack, code, results)), 1)
     with replacing(path) as temporary:
         temporary.write_bytes(_checksum(path, packed) + packed)
 
 
-def _read(path: Path) -> Callable:
+def _read(path: Path, arguments: Any) -> Callable:
     content = path.read_bytes()
     if content[:_DIGEST] != _checksum(path, content[_DIGEST:]):
         raise ValueError(f"{path} is damaged.")
-    uses_lapack, parts = pickle.loads(zlib.decompress(content[_DIGEST:]))
+    uses_lapack, code, results = pickle.loads(zlib.decompress(content[_DIGEST:]))
     if uses_lapack:
         # JAX finds LAPACK's routines when it first lowers a call to one of them.
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
     with contextlib.suppress(OSError):
         os.utime(path)
-    return deserialize_and_load(*parts, execution_devices=jax.local_devices()[:1])
+    return deserialize_and_load(
+        code, arguments, jax.tree.structure(results), execution_devices=jax.local_devices()[:1]
+    )
 
 
 def _checksum(path: Path, packed: bytes) -> bytes:

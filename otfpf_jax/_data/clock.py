@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import as_parts, to_device
+from .._arrays import as_parts, edited, to_device
 from .._checks import is_traced
+from .._modules import LightModule
 
 
-class Clock(eqx.Module):
+class Clock(LightModule):
     """Times as `value + residue.sum(-1)`.
 
     Single precision resolves only 128 s at a Unix time of 1.8e9. The two residues hold what
@@ -27,6 +28,8 @@ class Clock(eqx.Module):
         """From anything that holds numbers."""
         if isinstance(times, Clock):
             return times
+        if (single := _single_time(times)) is not None:
+            return single
         whole, part = as_parts(name, times)
         if not is_traced(times):
             keep = isinstance(times, jax.Array) and whole.dtype == np.float32
@@ -50,7 +53,7 @@ class Clock(eqx.Module):
         return Clock(to_device(value), to_device(residue))
 
     def __getitem__(self, index: Any) -> "Clock":
-        return Clock(self.value[index], self.residue[index])
+        return edited(self, value=self.value[index], residue=self.residue[index])
 
     def __sub__(self, earlier: "Clock") -> Array:
         residue = self.residue - earlier.residue
@@ -58,7 +61,25 @@ class Clock(eqx.Module):
 
     def read(self) -> Any:
         """The times: the JAX array where it holds them in full, else a float64 NumPy array."""
-        if not eqx.is_array(self.value) or is_traced(self) or self.value.dtype == np.float64:
+        if not eqx.is_array(self.value) or is_traced(self):
             return self.value
+        value = self.value if isinstance(self.value, jax.Array) else to_device(self.value)
+        if self.value.dtype == np.float64:
+            return value if value.dtype == np.float64 else self.value
         residue = np.asarray(self.residue, np.float64)
-        return np.asarray(self.value) + residue.sum(-1) if residue.any() else self.value
+        return np.asarray(self.value) + residue.sum(-1) if residue.any() else value
+
+
+def _single_time(times: Any) -> Clock | None:
+    """The clock of one plain time that the working precision holds, else `None`.
+
+    It stays on the host. Online, sending it ahead would cost more than the filter's step.
+    """
+    listed = type(times) is list or (type(times) is np.ndarray and times.ndim == 1)
+    time = times[0] if listed and len(times) == 1 else None
+    if type(time) not in (float, int, np.float64, np.int64) or not abs(time) < 2**53:
+        return None
+    value = np.array([time], jax.dtypes.canonicalize_dtype(float))
+    if value.item() != time:
+        return None
+    return edited(object.__new__(Clock), value=value, residue=np.zeros((1, 2), value.dtype))

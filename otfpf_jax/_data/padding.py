@@ -15,7 +15,7 @@ Record = TypeVar("Record", bound=AbstractRecord)
 
 # Spare rows may hold about so many numbers in all, and must be within these shares of the rows.
 _SPARE_NUMBERS, _LEAST_SHARE, _MOST_SHARE = 2**15, 1 / 32, 0.4
-_FEWEST_ROWS = 4
+FEWEST_ROWS = 4
 
 _lengths_in_use: set[int] = set()
 _lock = threading.Lock()
@@ -26,7 +26,7 @@ def shared_length(rows: int, footprint: int) -> int:
 
     A length that has served before is taken if it is near. A new one leaves room to grow.
     """
-    if rows < _FEWEST_ROWS:
+    if rows < FEWEST_ROWS:
         return rows
     spare = rows * float(np.clip(_SPARE_NUMBERS / (rows * footprint), _LEAST_SHARE, _MOST_SHARE))
     grain = 2 ** max(rows.bit_length() - 5, 0)

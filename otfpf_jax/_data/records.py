@@ -8,12 +8,13 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_float, as_parts
 from .._checks import Fault, backend, first_fault, not_finite, vet
+from .._modules import LightModule
 from .calendar import Calendar
 from .clock import Clock
 from .frames import Columns, read_frame
 
 
-class AbstractRecord(eqx.Module):
+class AbstractRecord(LightModule):
     """Observations with their times and inputs."""
 
     _clock: eqx.AbstractVar[Clock]
@@ -50,7 +51,7 @@ class AbstractRecord(eqx.Module):
         yield first_fault(
             ~xp.isfinite(times), "`ts` must be finite, but ts[{0:.0f}] is {1}.", times
         )
-        gaps = self._clock[1:] - self._clock[:-1]
+        gaps = self._clock[1:] - self._clock[:-1] if len(times) > 1 else times[:0]
         if len(gaps):
             message = "`ts` must not decrease, but after ts[{0:.0f}] it falls by {1:.6g}."
             yield first_fault(gaps < 0, message, -gaps)
@@ -233,7 +234,7 @@ def check_shapes(data: AbstractRecord) -> None:
 def _dated_clock(ts: Any) -> Dated:
     if isinstance(ts, Dated):
         return ts
-    clock = Clock.of("ts", ts)
+    clock = Clock.of("ts", [ts] if isinstance(ts, float | int) else ts)
     return Dated(clock if clock.value.ndim else Clock.of("ts", [ts]), None)
 
 

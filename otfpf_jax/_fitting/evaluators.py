@@ -6,7 +6,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._compiling.programs import is_eager
+from .._compiling.eager import is_eager
 from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
 from .._running.state import as_key

@@ -7,11 +7,11 @@ matrix's own value is overwritten from the factor before anyone reads it.
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._modules import LightModule
 from .kernels import (
     SMALL,
     diagonal,
@@ -31,7 +31,7 @@ from .kernels import (
 from .rules import attach
 
 
-class Factored(eqx.Module):
+class Factored(LightModule):
     """A positive semi-definite `matrix`, equal to `factor @ factor.T`."""
 
     matrix: Float[Array, "n n"]

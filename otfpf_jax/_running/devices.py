@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._compiling.programs import is_eager
+from .._compiling.eager import is_eager
 from .._linalg.sealed import Seal, evaluate
 from .._linalg.tracing import opened
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._arrays import edited
 from .._checks import Verdict, is_traced
-from .._compiling.programs import is_eager
-from .._data.padding import padded, shared_length
+from .._compiling.eager import is_eager
+from .._data.padding import FEWEST_ROWS, padded, shared_length
 from .._data.records import check_shapes
 from .devices import on_each_device
 from .result import Result
@@ -52,11 +52,11 @@ def _padded(job: Job, facts: Facts) -> Job | None:
     Only on a CPU can the result be cut back without a copy, and without a program of its own.
     """
     times = job.data._clock.value
-    if times.ndim != 1 or facts.plan.parallel or not is_eager():
+    if times.ndim != 1 or len(times) < FEWEST_ROWS or facts.plan.parallel or not is_eager():
         return None
     length = shared_length(len(times), facts.footprint)
     placed = any(getattr(x, "committed", False) for x in jax.tree.leaves(job.data))
-    if length <= 3 or placed or jax.default_backend() != "cpu":
+    if placed or jax.default_backend() != "cpu":
         return None
     check_shapes(job.data)
     return job._replace(data=padded(job.data, length), length=np.int32(len(times)))  # type: ignore[arg-type]

@@ -11,13 +11,14 @@ from .._arrays import as_count, as_flag
 from .._beliefs.base import Layout
 from .._checks import is_traced
 from .._data.clock import Clock
+from .._modules import LightModule
 from .doubts import Doubts
 from .memory import check_fits
 from .setup import Job
 from .state import State
 
 
-class Save(eqx.Module):
+class Save(LightModule):
     """What a `Result` keeps at each time.
 
     Args:
@@ -73,7 +74,7 @@ def check_save(save: Any, job: Job, layout: Layout) -> None:
     )
 
 
-class Result(eqx.Module):
+class Result(LightModule):
     """Estimates of the state. Row k belongs to `ts[k]`.
 
     Attributes:

@@ -1,12 +1,14 @@
 """From a user's arguments to a checked problem and its first state."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Int
@@ -133,26 +135,53 @@ def prepare(
 ) -> tuple[Job, Facts]:
     """The job, and the facts that choose its compiled program."""
     check_types(filter=filter, model=model, data=data)
-    model, channels = as_built(model), observations(data)[1].shape[-1]
-    continuous, even = isinstance(data, Increments), known_evenness(data._clock)
-    plan = Plan(
-        continuous, channels, even, is_noiseless(model), linked, as_flag("parallel", parallel)
+    kind = (
+        isinstance(data, Increments),
+        observations(data)[1].shape[-1],
+        known_evenness(data._clock),
     )
-    plan = plan._replace(noisy_sensor=has_noisy_sensor(model))
-    method = filter.method(model, plan)
-    if method.fixed_dt is not None:
+    plan = Plan(*kind, False, linked, as_flag("parallel", parallel))
+    choose = _chosen if is_vetted(model) and is_vetted(filter) else _chosen.__wrapped__
+    model, plan, layout, fixed_dt, sound = choose(_Parts(filter, model), plan)
+    if fixed_dt is not None:
         with jax.ensure_compile_time_eval():
             since = state._clock if isinstance(state, State) else start_of(data)
-        plan = plan._replace(cells=most_cells(since, data._clock, method.fixed_dt))
-    layout, vetted = method.start.layout(dimension(model)), map(is_vetted, (filter, model, data))
-    facts = Facts(method.heeded(plan), layout, Vetted(*vetted))
-    if plan.parallel and not facts.plan.parallel:
+        plan = plan._replace(cells=most_cells(since, data._clock, fixed_dt))
+    vetted = Vetted(is_vetted(filter), sound, is_vetted(data))
+    return Job(filter, model, data), Facts(plan, layout, vetted)
+
+
+class _Parts:
+    """Equal to those that pick the same method: this very model, and a filter of this structure."""
+
+    def __init__(self, filter: AbstractFilter, model: AbstractModel):
+        self.filter, self.model = filter, model
+        leaves, structure = jax.tree.flatten(filter)
+        self._key = id(model), structure, *(getattr(x, "shape", None) for x in leaves)
+
+    def __hash__(self) -> int:
+        return id(self.model)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Parts) and self._key == other._key
+
+
+# Online, the same choice would be made again at every row.
+@functools.lru_cache(maxsize=4)
+def _chosen(parts: _Parts, asked: Plan) -> tuple[AbstractModel, Plan, Layout, float | None, bool]:
+    """The model to run, the plan and layout, any fixed step, and whether the model is vetted."""
+    filter, model = parts.filter, as_built(parts.model)
+    plan = asked._replace(noiseless=is_noiseless(model), noisy_sensor=has_noisy_sensor(model))
+    method = filter.method(model, plan)
+    plan = method.heeded(plan)
+    if asked.parallel and not plan.parallel:
         raise ValueError(
             "`parallel=True` needs a LinearModel, and `Kalman()` or `OTFPF(n)` with n above the "
             "state's dimension and the default solver, gain and localization. Leave it out for "
             f"this `{type(filter).__name__}` on a {type(model).__name__}."
         )
-    return Job(filter, with_compact_covariances(model), data), facts
+    layout = method.start.layout(dimension(model))
+    return with_compact_covariances(model), plan, layout, method.fixed_dt, is_vetted(model)
 
 
 def check_job(job: Job) -> None:
@@ -196,7 +225,7 @@ def first_state(job: Job, facts: Facts, key: Any, particles: Any, state: State |
 
 def check_state(job: Job, expected: Layout, state: State) -> None:
     """Refuses a state that this filter, model and data cannot continue."""
-    if jnp.ndim(state.ok):
+    if np.ndim(state.ok):
         raise ValueError(
             f"`state` must be one state, but is a batch of shape {state.ok.shape}. Use `jax.vmap`."
         )

@@ -14,11 +14,12 @@ from .._data.calendar import Calendar
 from .._data.clock import Clock
 from .._forecasts.base import Keys
 from .._linalg.promotion import usual_promotion
+from .._modules import LightModule
 
 _THREEFRY = "threefry2x32"
 
 
-class Stream(eqx.Module):
+class Stream(LightModule):
     """The source of a run's keys. Step k's come from the base key and k alone."""
 
     data: UInt32[Array, " words"]
@@ -35,7 +36,7 @@ class Stream(eqx.Module):
         return Keys(*jax.random.split(jax.random.fold_in(base, count), len(Keys._fields)))
 
 
-class State(eqx.Module):
+class State(LightModule):
     """A filter's belief at the end of a run. Pass it as `state=` to go on from there.
 
     Attributes:
