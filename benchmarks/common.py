@@ -1,6 +1,9 @@
 """What the benchmarks share: timing, the base model, and writing tables and figures."""
 
+import io
 import platform
+import subprocess
+import tarfile
 import time
 from pathlib import Path
 
@@ -12,7 +15,7 @@ import otfpf_jax as fpf
 
 jax.config.update("jax_enable_x64", True)
 
-OUTPUT = Path("output/benchmarks")
+OUTPUT, RELEASE = Path("output/benchmarks"), "85867e3"
 Q, R, SPACING = 0.5, 0.2, 0.1
 
 
@@ -23,6 +26,14 @@ def machine():
         f"device {device.platform} ({device.device_kind}), {platform.machine()}, "
         f"Python {platform.python_version()}, jax {jax.__version__}, float64"
     )
+
+
+def unpack_release(folder, name):
+    """Takes the first release from the git history, as a package of this name."""
+    command = ["git", "archive", f"--prefix={name}/", f"{RELEASE}:otfpf_jax"]
+    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
 
 
 def timed(function):

@@ -6,29 +6,20 @@ agree, and then timed in turn.
 
 import functools
 import importlib
-import io
-import subprocess
 import sys
-import tarfile
 import tempfile
-from pathlib import Path
 
 import jax
 import numpy as np
-from common import SPACING, Q, R, matrices, race, report
+from common import SPACING, Q, R, matrices, race, report, unpack_release
 
 import otfpf_jax
 
-RELEASE, KEY = "85867e3", jax.random.key(1)
+KEY = jax.random.key(1)
 
 
 def released(folder):
-    command = ["git", "archive", "--prefix=otfpf_released/", f"{RELEASE}:otfpf_jax"]
-    archive = subprocess.run(
-        command, cwd=Path(__file__).parents[1], capture_output=True, check=True
-    )
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
+    unpack_release(folder, "otfpf_released")
     sys.path.append(folder)
     return importlib.import_module("otfpf_released")
 

@@ -1,7 +1,8 @@
 """Lengthening a record with rows that change nothing, so that one program serves many lengths."""
 
+import functools
 import math
-import threading
+from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -17,23 +18,26 @@ Record = TypeVar("Record", bound=AbstractRecord)
 _SPARE_NUMBERS, _LEAST_SHARE, _MOST_SHARE = 2**15, 1 / 32, 0.4
 FEWEST_ROWS = 4
 
-_lengths_in_use: set[int] = set()
-_lock = threading.Lock()
+
+@functools.lru_cache(maxsize=1024)
+def _lengths_in_use(purpose: int) -> list[int]:
+    return []
 
 
-def shared_length(rows: int, footprint: int) -> int:
+def shared_length(rows: int, footprint: int, purpose: Hashable) -> int:
     """The length to pad to, which is under twice `rows`, if each row handles so many numbers.
 
-    A length that has served before is taken if it is near. A new one leaves room to grow.
+    A near length that has served the same purpose is taken again. A new one leaves room to grow.
     """
     if rows < FEWEST_ROWS:
         return rows
     spare = rows * float(np.clip(_SPARE_NUMBERS / (rows * footprint), _LEAST_SHARE, _MOST_SHARE))
     grain = 2 ** max(rows.bit_length() - 5, 0)
-    with _lock:
-        near = [length for length in _lengths_in_use if rows <= length <= rows + 2 * spare + grain]
-        length = min(near, default=grain * math.ceil((rows + spare) / grain))
-        _lengths_in_use.add(length)
+    in_use = _lengths_in_use(hash(purpose))
+    for length in in_use:
+        if rows <= length <= rows + 2 * spare + grain:
+            return length
+    in_use.append(length := grain * math.ceil((rows + spare) / grain))
     return length
 
 

@@ -39,13 +39,12 @@ class HostEvaluator(AbstractEvaluator):
 
         rows = sum(x.members.data._clock.value.size for x in objective.likelihood.batches)
         work, k = expected * rows * (1 + survey.footprint / _ROW_NUMBERS), len(self.start)
-        plain = survey.constant and survey.exact
-        if not plain and 0 < k <= _MOST_FOR_FORWARD and k * work < 8 * _LITTLE_WORK:
+        if not survey.plain and 0 < k <= _MOST_FOR_FORWARD and k * work < 8 * _LITTLE_WORK:
             # A function with a rule for reverse mode alone says so only when it is compiled.
             with contextlib.suppress(TypeError, NotImplementedError):
                 self._gradient = self._way(gradients.forward, 8 * k * work)
                 return
-        shared = plain and work < 4 * _LITTLE_WORK
+        shared = survey.plain and work < 4 * _LITTLE_WORK
         self._gradient = self._way(gradients.in_arrays if shared else gradients.reverse, work)
 
     def point(self, x: Float[np.ndarray, " k"]) -> Point:  # type: ignore[override]

@@ -53,9 +53,14 @@ class Survey(NamedTuple):
             digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
         return Survey(digest.hexdigest(), *found)
 
+    @property
+    def plain(self) -> bool:
+        """Whether one program can serve this family and others."""
+        return self.constant and self.exact
+
     def longer(self, rows: int) -> int:
         """The length to pad a record to."""
-        return shared_length(rows, self.footprint)
+        return shared_length(rows, self.footprint, self.footprint if self.plain else self)
 
 
 def _columns(record: AbstractRecord) -> tuple:

@@ -54,11 +54,11 @@ def _padded(job: Job, facts: Facts) -> Job | None:
     times = job.data._clock.value
     if times.ndim != 1 or len(times) < FEWEST_ROWS or facts.plan.parallel or not is_eager():
         return None
-    length = shared_length(len(times), facts.footprint)
     placed = any(getattr(x, "committed", False) for x in jax.tree.leaves(job.data))
     if placed or jax.default_backend() != "cpu":
         return None
     check_shapes(job.data)
+    length = shared_length(len(times), facts.footprint, (facts, jax.tree.structure(job)))
     return job._replace(data=padded(job.data, length), length=np.int32(len(times)))  # type: ignore[arg-type]
 
 

@@ -1,0 +1,211 @@
+"""The wait for a first answer: python benchmarks/first_answer.py [names of cases]
+
+Each case runs in a new process with no cache on disk, once with this version and once with the
+first release. A case gives the seconds of each of its rows, and the answers, which must agree.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from importlib.resources import files
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import report, unpack_release
+
+import otfpf_jax as fpf
+
+PATIENCE = 240
+RNG = np.random.default_rng(0)
+MODEL_FILE = """
+data = { time = "year", observe = ["volume"] }
+parameters = { q = { start = 100, positive = true }, r = { start = 100, positive = true } }
+model = { A = 0, C = 1, Q = "q", R = "r", prior = { mean = 1000, cov = 1e7 } }
+"""
+
+
+def timed(function):
+    start = time.perf_counter()
+    answer = np.asarray(function()).ravel().tolist()
+    return time.perf_counter() - start, answer
+
+
+def fitted(*arguments, **options):
+    def work():
+        fit = fpf.fit(*arguments, **options)
+        return np.asarray(fit.estimates), np.sqrt(np.diag(np.asarray(fit.cov)))
+
+    return timed(work)
+
+
+def level(p):
+    return fpf.LinearModel(A=0, C=1, Q=p["q"], R=p["r"], prior=fpf.Gaussian(1000, 1e7))
+
+
+def reverting(p):
+    prior = fpf.Gaussian(1000, 1e7)
+    return fpf.LinearModel(A=-p["a"], b=p["a"] * p["m"], C=1, Q=p["q"], R=p["r"], prior=prior)
+
+
+def positive(**starts):
+    return {name: fpf.Positive(start) for name, start in starts.items()}
+
+
+def walk(rows):
+    y = 1000 + np.cumsum(40 * RNG.normal(size=rows)) + 120 * RNG.normal(size=rows)
+    return fpf.Samples(np.arange(rows), y)
+
+
+def linear():
+    nile = fpf.Samples.from_frame(fpf.datasets.nile())
+    return {
+        "the first fit of a local level": fitted(level, positive(q=100, r=100), nile),
+        "then a new `build`": fitted(reverting, positive(a=0.1, m=900, q=1e3, r=1e4), nile),
+    }
+
+
+def lengths():
+    model, records = level({"q": 1600, "r": 14400}), [walk(rows) for rows in range(200, 221)]
+
+    def likelihoods(records):
+        return [float(fpf.run(fpf.Kalman(), model, data).log_likelihood) for data in records]
+
+    likelihoods(records[:1])
+    return {"`run` on twenty more lengths": timed(lambda: likelihoods(records[1:]))}
+
+
+def online():
+    model, filter, y = level({"q": 1600, "r": 14400}), fpf.Kalman(), np.asarray(walk(3000).y)
+
+    def follow(rows):
+        state = None
+        for k in range(rows):
+            state = fpf.run(filter, model, fpf.Samples([k], y[k]), state=state).state
+        return state.mean
+
+    follow(10)
+    return {"3,000 rows online": timed(lambda: follow(3000))}
+
+
+DAYS = np.arange(60.0)
+ILL = 0.2 * np.exp(-(((DAYS - 22) / 12) ** 2)) + 0.01 * np.random.default_rng(1).normal(size=60)
+
+
+def nonlinear():
+    def build(p):
+        def drift(t, x, u):
+            infections = p["beta"] * x[0] * x[1]
+            return jnp.array([-infections, infections - p["gamma"] * x[1]])
+
+        prior = fpf.Gaussian([0.99, 0.01], 1e-5)
+        return fpf.NonlinearModel(
+            drift=drift, observe=lambda t, x, u: x[1], Q=1e-5, R=p["r"], prior=prior
+        )
+
+    start, data = positive(beta=0.4, gamma=0.15, r=1e-3), fpf.Samples(DAYS, ILL)
+    seconds, _ = fitted(build, start, data, filter=fpf.OTFPF(10), key=jax.random.key(0))
+    # The release's ensemble keeps another shape, so the estimates are not compared.
+    return {"the first fit of an SIR model through `OTFPF(10)`": (seconds, [])}
+
+
+def command():
+    with tempfile.TemporaryDirectory() as folder:
+        (model := Path(folder, "model.toml")).write_text(MODEL_FILE)
+        nile = files("otfpf_jax.datasets") / "nile.csv"
+
+        def call():
+            words = [sys.executable, "-m", "otfpf_jax", "fit", model, nile, "--json"]
+            environment = os.environ | {"XDG_CACHE_HOME": folder}
+            printed = subprocess.check_output(words, env=environment, cwd=folder)
+            return list(json.loads(printed)["params"].values())
+
+        return {"`otfpf fit`, the first time": timed(call), "the second time": timed(call)}
+
+
+def ragged():
+    records = [walk(rows) for rows in range(70, 130, 2)]
+    return {
+        "a fit of 30 records of different lengths": fitted(level, positive(q=100, r=100), records)
+    }
+
+
+def long():
+    return {"a fit of 100,000 rows": fitted(level, positive(q=100, r=100), walk(100_000))}
+
+
+def wide():
+    def build(p):
+        prior = fpf.Gaussian(0, 10)
+        return fpf.LinearModel(A=-0.1, C=1, D=p["gains"][None], Q=p["q"], R=p["r"], prior=prior)
+
+    inputs = RNG.normal(size=(2000, 48))
+    truth = build({"gains": RNG.normal(size=48), "q": 0.3, "r": 1.0})
+    data = fpf.simulate(
+        truth, np.arange(2000), kind=fpf.Samples, key=jax.random.key(0), inputs=inputs
+    )[1]
+    start = {"gains": np.zeros(48)} | positive(q=1.0, r=2.0)
+    return {"a fit of 50 parameters to 2,000 rows": fitted(build, start, data)}
+
+
+def outside():
+    from scipy.integrate import solve_ivp
+    from scipy.optimize import least_squares
+    from statsmodels.tsa.api import UnobservedComponents
+
+    def misfit(p):
+        def drift(t, x):
+            return [-p[0] * x[0] * x[1], p[0] * x[0] * x[1] - p[1] * x[1]]
+
+        return solve_ivp(drift, DAYS[[0, -1]], [0.99, 0.01], t_eval=DAYS, rtol=1e-6).y[1] - ILL
+
+    flows = fpf.datasets.nile().to_numpy(float)
+    return {
+        "statsmodels: the local level": timed(
+            lambda: UnobservedComponents(flows, "llevel").fit(disp=0).bse
+        ),
+        "SciPy: the SIR model, with no noise": timed(lambda: least_squares(misfit, [0.4, 0.15]).x),
+    }
+
+
+CASES = {
+    f.__name__: f
+    for f in (linear, lengths, online, nonlinear, command, ragged, long, wide, outside)
+}
+
+
+def in_a_new_process(case, package):
+    try:
+        printed = subprocess.check_output(
+            [sys.executable, __file__, "--here", case],
+            env=os.environ | {"PYTHONPATH": str(package)},
+            timeout=PATIENCE,
+        )
+    except subprocess.TimeoutExpired:
+        return {}
+    return json.loads(printed)
+
+
+def measure(case, release):
+    now = in_a_new_process(case, Path(__file__).resolve().parents[1])
+    before = {} if case == "outside" else in_a_new_process(case, release)
+    for work, (seconds, answer) in now.items():
+        then, old_answer = before.get(work, (np.nan, answer))
+        np.testing.assert_allclose(answer, old_answer, rtol=1e-4, err_msg=work)
+        yield {"work": work, "now (s)": seconds, "release (s)": then, "ratio": then / seconds}
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--here"]:
+        warnings.simplefilter("ignore")
+        print(json.dumps(CASES[sys.argv[2]]()))
+    else:
+        with tempfile.TemporaryDirectory() as release:
+            unpack_release(release, "otfpf_jax")
+            rows = [row for case in sys.argv[1:] or CASES for row in measure(case, release)]
+        report("first_answer", rows)

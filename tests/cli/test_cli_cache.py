@@ -1,0 +1,120 @@
+"""The command line's compiled programs, in a cache folder that may be in any state."""
+
+import errno
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from importlib.resources import files
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from compilations import compilations
+
+from otfpf_jax._cli.cache import chosen_store
+from otfpf_jax._cli.main import build_parser
+from otfpf_jax._compiling.programs import keeping_programs, program
+from otfpf_jax._compiling.store import Store
+
+NILE = files("otfpf_jax.datasets") / "nile.csv"
+FITTED = Path(__file__).parents[1] / "fixtures" / "fitted_v1.toml"
+
+
+@program(statics=1)
+def power(x, exponent):
+    return {"value": x**exponent}
+
+
+def compiles(store, exponent=2):
+    """Checks the answer, as a new process would get it, and says whether it was compiled."""
+    power._inlined.clear_cache()
+    with keeping_programs(store), compilations() as names:
+        assert power(np.array([3.0]), exponent)["value"].item() == 3**exponent
+    return bool(names)
+
+
+@pytest.fixture
+def store(tmp_path):
+    return Store(tmp_path / "cache", 10**6)
+
+
+def test_a_program_is_compiled_once_for_each_description_and_setting(store):
+    assert [compiles(store, exponent) for exponent in (2, 3, 2, 3)] == [True, True, False, False]
+    with jax.enable_x64(False):
+        assert compiles(store)
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut", "one bit", "another's"])
+def test_a_damaged_file_is_replaced(store, damage):
+    compiles(store)
+    (path,) = store.folder.iterdir()
+    compiles(store, 3)
+    content, (other,) = path.read_bytes(), set(store.folder.iterdir()) - {path}
+    flipped = content[:-99] + bytes([content[-99] ^ 1]) + content[-98:]
+    kinds = {"empty": b"", "cut": content[:-9], "one bit": flipped, "another's": other.read_bytes()}
+    path.write_bytes(kinds[damage])
+    assert [compiles(store), compiles(store)] == [True, False]
+
+
+@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
+def test_a_full_or_read_only_folder_serves_what_it_has(store, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, os.strerror(code))
+
+    compiles(store)
+    monkeypatch.setattr(os, "fsync", refuse)
+    monkeypatch.setattr(os, "utime", refuse)
+    assert [compiles(store), compiles(store, 3), compiles(store, 3)] == [False, True, True]
+    assert len(list(store.folder.iterdir())) == 1
+
+
+def test_a_file_in_the_folders_place_or_a_folder_that_all_may_write_is_not_used(store):
+    store.folder.touch()
+    assert compiles(store)
+    store.folder.unlink()
+    compiles(store)
+    store.folder.chmod(0o777)
+    assert compiles(store)
+
+
+def test_the_programs_used_longest_ago_make_room(store):
+    compiles(store)
+    (first,) = store.folder.iterdir()
+    small = Store(store.folder, int(2.5 * first.stat().st_size))
+    compiles(small, 3)
+    for path in store.folder.iterdir():
+        os.utime(path, (0, 0))
+    assert [compiles(small, k) for k in (2, 4, 2, 3)] == [False, True, False, True]
+    assert sum(path.stat().st_size for path in store.folder.iterdir()) <= small.most_bytes
+
+
+def test_a_flag_or_a_variable_turns_it_off(monkeypatch):
+    def chosen(*flags):
+        return chosen_store(build_parser().parse_args(["fit", "model", "data", *flags]))
+
+    assert chosen() is None
+    monkeypatch.delenv("OTFPF_NO_CACHE")
+    assert chosen().folder.is_absolute()
+    assert chosen("--no-cache") is None
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It moves the cache by Linux's convention.")
+def test_two_processes_fill_it_at_once_and_a_third_reads_it(tmp_path):
+    """This filter calls LAPACK, which a process that lowers nothing has not loaded."""
+
+    def output(_=None):
+        command = [sys.executable, "-m", "otfpf_jax", "filter", FITTED, NILE, "--filter", "otfpf"]
+        own = {"XDG_CACHE_HOME": str(tmp_path), "OTFPF_NO_CACHE": ""}
+        return subprocess.run(command, env=os.environ | own, capture_output=True, check=True).stdout
+
+    def stored():
+        return {path.name: path.stat().st_ino for path in (tmp_path / "otfpf").iterdir()}
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(output, range(2))
+    before = stored()
+    assert first == second == output()
+    assert len(first.splitlines()) == 101
+    assert stored() == before != {}
