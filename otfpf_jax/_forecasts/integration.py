@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +23,7 @@ from .._linalg.pieces import margin, piecewise
 from .._linalg.tracing import reads
 from .._models.base import AbstractModel
 from .._models.intervals import Interval, time_signal
+from .lazy_diffrax import diffrax
 from .solvers import Stepping
 
 _MAX_STEPS = 100_000

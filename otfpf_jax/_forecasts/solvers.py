@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any, get_origin
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from .lazy_diffrax import diffrax
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,9 +74,10 @@ class Stepping:
     def prepared_solver(self, eps: float, unrolled: bool = False) -> Any:
         """The solver, with the settings that `diffeqsolve` would have filled in."""
         if self.solver is None or (unrolled and isinstance(self.solver, diffrax.AbstractERK)):
+            solver = self.solver or diffrax.Tsit5()
             from .unrolled import Unrolled
 
-            return Unrolled(self.solver or diffrax.Tsit5())
+            return Unrolled(solver)
         return _prepare(self.solver, self.controller, eps)
 
     def terms(self, field: Callable, length: Array) -> Any:
