@@ -103,7 +103,7 @@ def vet(module: Any) -> None:
     leaves, structure = jax.tree.flatten(module)
     if not any(isinstance(x, jax.core.Tracer) for x in leaves) and not _deferring.get():
         with np.errstate(all="ignore"):
-            raise_first(type(module).faults(structure.unflatten(map(np.asarray, leaves))))
+            raise_first(type(module).faults(jax.tree.unflatten(structure, map(np.asarray, leaves))))
         _vetted[id(module)] = module
 
 

@@ -76,7 +76,7 @@ def _single_time(times: Any) -> Clock | None:
     It stays on the host. Online, sending it ahead would cost more than the filter's step.
     """
     listed = type(times) is list or (type(times) is np.ndarray and times.ndim == 1)
-    time = times[0] if listed and len(times) == 1 else None
+    time: Any = times[0] if listed and len(times) == 1 else None
     if type(time) not in (float, int, np.float64, np.int64) or not abs(time) < 2**53:
         return None
     value = np.array([time], jax.dtypes.canonicalize_dtype(float))

@@ -74,7 +74,8 @@ def gathered(
     records: list[AbstractRecord], key: PRNGKeyArray | None, longer: Callable[[int], int] | None
 ) -> list[Batch]:
     """The batches. `longer` gives the length to pad to, from that of a batch's longest record."""
-    batches, ragged = [], defaultdict(list)
+    batches: list[Batch] = []
+    ragged: dict[tuple, list[_Entry]] = defaultdict(list)
     for group in _alike(records, key):
         stacked = group[0].data._clock.value.ndim > 1
         if stacked or (len(group) > 1 and len(group) * group[0].rows > _MANY_ROWS):

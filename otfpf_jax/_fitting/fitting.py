@@ -185,7 +185,8 @@ def _report(
     family, size = evaluator.objective.family, len(trail.best.x)
     described = _described, family, trail.best.x, None if curvature is None else curvature.x
     estimates, penalty, jacobian = evaluator.call(*described)
-    cov, stderr, undetermined = None, None, []
+    cov, stderr = None, None
+    undetermined: list[Array] = []
     if curvature is not None:
         with np.errstate(all="ignore"):
             cov, *undetermined = curvature.covariance(jacobian, evaluator.constrained)

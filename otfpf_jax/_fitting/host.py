@@ -54,7 +54,7 @@ class HostEvaluator(AbstractEvaluator):
         return Point(x, np.where(np.isfinite(value), value, np.inf), np.asarray(gradient))  # type: ignore[arg-type]
 
     def hessian(self, point: Point) -> Any:
-        found = hessian_by_differences(self.point, point, self.constrained)
+        found = hessian_by_differences(self.point, point, np.asarray(self.constrained))
         if found is not None:
             return found
         if hessian_times not in self._programs:

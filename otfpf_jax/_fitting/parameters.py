@@ -194,7 +194,8 @@ class Space(eqx.Module):
             if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float)):
                 return Fixed(leaf)
             value = as_float("params", leaf)
-            size = abs(value if is_traced(value) else np.asarray(value)).max(initial=0)
+            known: Any = value if is_traced(value) else np.asarray(value)
+            size = abs(known).max(initial=0)
             scale = backend(size).where(rescale & (size > 0), size, 1)
             return _Free(value, scale)
 
