@@ -15,7 +15,7 @@ SECTIONS = {
     "FilterWarning",
     "Fitting": "fit Fit Positive Bounded Covariance Fixed profile_likelihood FitWarning",
     "Batches": "replicate variance_study VarianceStudy",
-    "Transport": "solve_lyapunov transport_map TransportMap wasserstein_distance",
+    "Transport": "as_terms solve_lyapunov transport_map TransportMap wasserstein_distance",
 }
 MODULES = "diagnostics plot problems datasets"
 

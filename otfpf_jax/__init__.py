@@ -23,6 +23,7 @@ from ._models.nonlinear import NonlinearModel
 from ._models.transport import TransportMap, solve_lyapunov, transport_map, wasserstein_distance
 from ._running.doubts import FilterWarning
 from ._running.filtering import forecast, run
+from ._running.paper_terms import as_terms
 from ._running.result import Result, Save
 from ._running.simulation import simulate
 from ._running.smoothing import smooth
@@ -61,6 +62,7 @@ __all__ = [
     "State",
     "TransportMap",
     "VarianceStudy",
+    "as_terms",
     "datasets",
     "diagnostics",
     "fit",

@@ -52,7 +52,7 @@ class BootstrapFilter(AbstractFilter):
         stepsize_controller: Any = None,
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
-        self._stepping = Stepping(solver, dt, stepsize_controller)
+        self._stepping = Stepping(solver, dt, stepsize_controller, random=True)
         self.threshold = as_number("threshold", threshold)
         self.regularization = (
             None if regularization is None else as_number("regularization", regularization)

@@ -1,10 +1,15 @@
 """Checks of options, and choices of parts, that several filters share."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._beliefs.ensemble import Ensemble
 from .._beliefs.starts import ParticleStart
-from .._checks import Fault, not_positive
+from .._checks import Fault, is_traced, not_positive
+from .._forecasts.feedback import Feedback
 from .._forecasts.particle_sde import ParticleSDE
 from .._forecasts.particles import ParticleForecast, motion_for
 from .._forecasts.random_noise import RandomNoise
@@ -57,7 +62,8 @@ def require_linear(name: str, model: AbstractModel) -> None:
     """Refuses a nonlinear model."""
     if not isinstance(model, LinearModel):
         raise ValueError(
-            f"`{name}` needs a LinearModel, but the model is nonlinear. `OTFPF(n)` takes it."
+            f"`{name}` needs a LinearModel, but the model is nonlinear. `run` with `OTFPF(n)` "
+            "takes it."
         )
 
 
@@ -88,6 +94,32 @@ def has_paper_form(
     """Whether the paper's equations apply as they stand."""
     plain = localization is None and isinstance(gain, ConstantGain)
     return plain and isinstance(model, LinearModel) and n > dimension(model)
+
+
+class PaperForm(NamedTuple):
+    """A filter's SDE: the particles' velocity, and whether each gets `random` noise too."""
+
+    velocity: Callable[[Feedback, Ensemble], Float[Array, "n d"]]
+    random: bool
+
+
+def check_paper_form(
+    n: int,
+    model: AbstractModel,
+    inflation: Any,
+    rotate: bool,
+    localization: Any = None,
+    gain: AbstractGain = CONSTANT_GAIN,
+) -> None:
+    """Refuses what the paper's SDE has no place for."""
+    require_linear("as_terms", model)
+    require_full_rank(n, model, "`as_terms`", "`run`")
+    inflates = not is_traced(inflation) and np.asarray(inflation) != 1
+    if inflates or rotate or not has_paper_form(n, model, localization, gain):
+        raise ValueError(
+            "`as_terms` gives the paper's SDE, which has no `inflation`, `rotate`, `localization` "
+            "or other `gain`. Leave them out, or use `run`."
+        )
 
 
 def by_sde(

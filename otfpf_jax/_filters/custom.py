@@ -59,7 +59,7 @@ class CustomFilter(AbstractFilter):
         rotate: bool = False,
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
-        self._stepping = Stepping(solver, dt, stepsize_controller)
+        self._stepping = Stepping(solver, dt, stepsize_controller, random=True)
         self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
         self.update = as_function("update", update)
 

@@ -1,5 +1,6 @@
 """The paper's family of exact deterministic filters."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, final
 
@@ -23,7 +24,14 @@ from .._models.base import AbstractModel
 from .._models.intervals import Plan
 from .._updates.square_root import SquareRoot
 from .base import AbstractFilter
-from .choices import by_sde, is_matched, require_full_rank, require_linear
+from .choices import (
+    PaperForm,
+    by_sde,
+    check_paper_form,
+    is_matched,
+    require_full_rank,
+    require_linear,
+)
 
 
 @final
@@ -75,7 +83,8 @@ class DeterministicFPF(AbstractFilter):
         if self._stepping.solver is None:
             start = WhitenedStart(self.n, self._matched)
             return ThreePasses(start, SEQUENTIAL, SkewTurn(self.skew), around)
-        sde, update = ParticleSDE(self._stepping, self._velocity), SquareRoot(symmetric=False)
+        sde = ParticleSDE(self._stepping, functools.partial(_velocity, self.skew))
+        update = SquareRoot(symmetric=False)
         return by_sde(ParticleStart(self.n, self._matched), sde, update, around, plan)
 
     def faults(self) -> Iterator[Fault]:
@@ -90,6 +99,12 @@ class DeterministicFPF(AbstractFilter):
                 (excess,),
             )
 
-    def _velocity(self, feedback: Feedback, ensemble: Ensemble, sensor_noise: Any) -> Array:
-        matrix = feedback.skewed_matrix(ensemble.root(), feedback.skew(self.skew, ensemble.cov))
-        return feedback.deterministic_velocity(ensemble, matrix)
+    def paper_form(self, model: AbstractModel) -> PaperForm:
+        """The SDE, for `as_terms`."""
+        check_paper_form(self.n, model, self.inflation, self.rotate)
+        return PaperForm(eqx.Partial(_velocity, self.skew), random=False)
+
+
+def _velocity(skew: Any, feedback: Feedback, ensemble: Ensemble) -> Float[Array, "n d"]:
+    matrix = feedback.skewed_matrix(ensemble.root(), feedback.skew(skew, ensemble.cov))
+    return feedback.deterministic_velocity(ensemble, matrix)

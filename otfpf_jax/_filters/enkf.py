@@ -58,7 +58,7 @@ class EnKF(AbstractFilter):
         localization: Any = None,
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
-        self._stepping = Stepping(solver, dt, stepsize_controller)
+        self._stepping = Stepping(solver, dt, stepsize_controller, random=True)
         self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
         self.localization = None if localization is None else Localization(localization)
 

@@ -60,7 +60,7 @@ class ETPF(AbstractFilter):
         rotate: bool = True,
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
-        self._stepping = Stepping(solver, dt, stepsize_controller)
+        self._stepping = Stepping(solver, dt, stepsize_controller, random=True)
         self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
         self.blend = as_number("blend", blend)
         self.jitter = as_number("jitter", min(3 / math.sqrt(n), 0.5) if jitter is None else jitter)

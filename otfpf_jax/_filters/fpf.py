@@ -23,9 +23,11 @@ from .._updates.square_root import SquareRoot
 from .base import AbstractFilter
 from .choices import (
     CONSTANT_GAIN,
+    PaperForm,
     as_gain,
     by_gain,
     by_sde,
+    check_paper_form,
     drawn,
     has_paper_form,
     is_matched,
@@ -64,7 +66,7 @@ class FPF(AbstractFilter):
         gain: AbstractGain = CONSTANT_GAIN,
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
-        self._stepping = Stepping(solver, dt, stepsize_controller)
+        self._stepping = Stepping(solver, dt, stepsize_controller, random=True)
         self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
         self.gain = as_gain(gain, localization)
         self.localization = None if localization is None else Localization(localization)
@@ -81,6 +83,11 @@ class FPF(AbstractFilter):
             sde = ParticleSDE(self._stepping, Feedback.fpf_velocity, random_process=True)
             return by_sde(start, sde, update, around, plan)
         return Stepwise(start, drawn(self.n, model, self._stepping), update, around)
+
+    def paper_form(self, model: AbstractModel) -> PaperForm:
+        """The SDE, for `as_terms`."""
+        check_paper_form(self.n, model, self.inflation, self.rotate, self.localization, self.gain)
+        return PaperForm(Feedback.fpf_velocity, random=True)
 
     def faults(self) -> Iterator[Fault]:
         yield from steering_faults(self.inflation, self.localization, self.gain)

@@ -30,9 +30,11 @@ from .._updates.square_root import OptimalMap, SquareRoot
 from .base import AbstractFilter
 from .choices import (
     CONSTANT_GAIN,
+    PaperForm,
     as_gain,
     by_gain,
     by_sde,
+    check_paper_form,
     has_paper_form,
     is_matched,
     locally,
@@ -112,6 +114,11 @@ class OTFPF(AbstractFilter):
             motion = Flow(TransportNoise(self.gain), stepping)
         forecast = ParticleForecast(n, motion, by_channel=self.localization is not None)
         return Stepwise(start, forecast, update, around)
+
+    def paper_form(self, model: AbstractModel) -> PaperForm:
+        """The SDE, for `as_terms`."""
+        check_paper_form(self.n, model, self.inflation, self.rotate, self.localization, self.gain)
+        return PaperForm(Feedback.optimal_velocity, random=False)
 
     def faults(self) -> Iterator[Fault]:
         yield from steering_faults(self.inflation, self.localization, self.gain)

@@ -52,11 +52,9 @@ class Feedback(NamedTuple):
         """Cᵀ R⁻¹ C."""
         return gram(self.C.T)
 
-    def steer(
-        self, points: Float[Array, "n d"], compared: Array, cov: Array, noise: Any = 0
-    ) -> Array:
-        """A x + K (dZ/dt − C x′ − noise) for each point x and the x′ compared with the data."""
-        errors = self.rate - matmul(compared, self.C.T) - noise
+    def steer(self, points: Float[Array, "n d"], compared: Array, cov: Array) -> Array:
+        """A x + K (dZ/dt − C x′) for each point x and the x′ compared with the data."""
+        errors = self.rate - matmul(compared, self.C.T)
         return matmul(points, self.A.T) + self.forcing + matmul(errors, matmul(self.C, cov))
 
     def mean_velocity(self, mean: Float[Array, " d"], cov: Array) -> Float[Array, " d"]:
@@ -85,16 +83,16 @@ class Feedback(NamedTuple):
         damping = 0.5 * matmul(gram(root), self.information)
         return self.A - damping + matmul(0.5 * self.Q + skew, precision)
 
-    def fpf_velocity(self, ensemble: Ensemble, sensor_noise: Any) -> Float[Array, "n d"]:
+    def fpf_velocity(self, ensemble: Ensemble) -> Float[Array, "n d"]:
         """Each particle compares the data with the midpoint of itself and the mean."""
         halfway = 0.5 * (ensemble.particles + ensemble.mean)
         return self.steer(ensemble.particles, halfway, ensemble.cov)
 
-    def enkf_velocity(self, ensemble: Ensemble, sensor_noise: Any) -> Float[Array, "n d"]:
-        """Each particle compares itself with its own perturbed data."""
-        return self.steer(ensemble.particles, ensemble.particles, ensemble.cov, sensor_noise)
+    def enkf_velocity(self, ensemble: Ensemble) -> Float[Array, "n d"]:
+        """Each particle compares itself with the data, which its own noise then perturbs."""
+        return self.steer(ensemble.particles, ensemble.particles, ensemble.cov)
 
-    def optimal_velocity(self, ensemble: Ensemble, sensor_noise: Any) -> Float[Array, "n d"]:
+    def optimal_velocity(self, ensemble: Ensemble) -> Float[Array, "n d"]:
         """The deviations move by the symmetric G."""
         return self.deterministic_velocity(ensemble, self.optimal_matrix(ensemble.cov))
 

@@ -6,6 +6,7 @@ from typing import Any, final
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._beliefs.ensemble import Augmented
@@ -13,10 +14,12 @@ from .._checks import Fault
 from .._linalg.draws import Key
 from .._models.base import AbstractModel, Time, dimension
 from .._models.intervals import NODES, WEIGHTS, Interval
+from .brownian import GivenPath
 from .culprits import solver_culprits
-from .integration import Problem, equal_cell, integrate, key_at
+from .integration import integrate, key_at
 from .motion import AbstractMotion
 from .noise import AbstractNoise
+from .problem import Cell, Problem, equal_cell
 from .solvers import Stepping
 from .time_scales import TimeScales
 
@@ -24,10 +27,14 @@ from .time_scales import TimeScales
 @final
 @dataclasses.dataclass(frozen=True)
 class Flow(AbstractMotion):
-    """The drift by a solver, and the noise as kicks at the Gauss nodes of short cells."""
+    """The drift by a solver, and the noise as kicks at the Gauss nodes of short cells.
+
+    With a `path`, which drives a lone particle, each kick is its increment around the node.
+    """
 
     noise: AbstractNoise
     stepping: Stepping
+    path: GivenPath | None = None
 
     exact = False
 
@@ -68,7 +75,7 @@ class _Piece:
         problem = Problem(
             self._field,
             per_particle=True,
-            scale=functools.partial(_error_scale, floor) if controlled else None,
+            scale=functools.partial(error_scale, floor) if controlled else None,
             longest_step=scales.step_for_derivatives(particles, stepping.implicit),
         )
         if not stepping.implicit:
@@ -90,22 +97,28 @@ class _Piece:
         )
 
     def _field(self, t: Time, y: Array, extra: Any) -> Array:
-        point = t, y[: dimension(self.model)], self.interval.held
-        velocity = self.model.velocity(*point)
-        return (
-            jnp.hstack([velocity, self.model.output(*point)])
-            if self.interval.integrals
-            else velocity
-        )
+        return field_of(self.model, self.interval, t, y)
 
-    def _kick(self, t: Time, y: Array, extra: Augmented, duration: Array, stop: Array) -> tuple:
-        share = jnp.asarray(np.array([*WEIGHTS, 0]), duration.dtype)[stop % (len(WEIGHTS) + 1)]
+    def _kick(self, t: Time, y: Array, extra: Augmented, cell: Cell, stop: Array) -> tuple:
+        node, dtype = stop % (len(WEIGHTS) + 1), cell.length.dtype
+        duration = cell.length * jnp.asarray(np.array([*WEIGHTS, 0]), dtype)[node]
         key = None if self.key is None else key_at(self.key, self.number, stop)
+        if self.flow.path is not None:
+            inner = [cell.start + share * cell.length for share in np.cumsum(WEIGHTS)[:-1].tolist()]
+            edges = jnp.stack([cell.start, *inner, cell.end, cell.end])
+            change = self.flow.path(edges[node], edges[node + 1]).W
+            key = change * lax.rsqrt(jnp.where(duration > 0, duration, 1))
 
         moving, held = _together(y, extra, self.interval), self.interval.held
-        return _apart(
-            self.flow.noise.kick(moving, self.model, t, held, share * duration, key), self.interval
-        )
+        kicked = self.flow.noise.kick(moving, self.model, t, held, duration, key)
+        return _apart(kicked, self.interval)
+
+
+def field_of(model: AbstractModel, interval: Interval, t: Time, y: Array) -> Array:
+    """The rate of change of one particle, and of any integrals of its output that follow it."""
+    point = t, y[: dimension(model)], interval.held
+    velocity = model.velocity(*point)
+    return jnp.hstack([velocity, model.output(*point)]) if interval.integrals else velocity
 
 
 def _apart(moving: Augmented, interval: Interval) -> tuple[Float[Array, "n d+m"], Augmented]:
@@ -120,7 +133,7 @@ def _together(y: Float[Array, "n d+m"], rest: Augmented, interval: Interval) -> 
     return rest._replace(particles=y[:, :d], carried=jnp.hstack([y[:, d:], rest.carried]))
 
 
-def _error_scale(floor: Any, before: Array, after: Array) -> Array:
+def error_scale(floor: Any, before: Array, after: Array) -> Array:
     """Errors count against the ensemble's spread, which has no units to choose."""
     sizes = [y.std(0) + 0.01 * jnp.abs(y).mean(0) for y in (before, after)]
     return jnp.maximum(jnp.maximum(*sizes), floor)

@@ -24,39 +24,10 @@ from .._linalg.tracing import reads
 from .._models.base import AbstractModel
 from .._models.intervals import Interval, time_signal
 from .lazy_diffrax import diffrax
+from .problem import Cell, Problem, Step, equal_cell
 from .solvers import Stepping
 
 _MAX_STEPS = 100_000
-
-
-@dataclasses.dataclass(frozen=True)
-class Problem:
-    """An equation dy/dt = field(t, y, extra), where `extra` changes only at the stops.
-
-    Attributes:
-        per_particle: The field acts on one row of y at a time.
-        stops: Fractions of a cell, the last of which is 1.
-        cell: From (t, y, extra) to the next cell's length as a fraction of the interval.
-        at_stop: From (t, y, extra, the cell's duration, the stop's number since the interval began)
-            to the new y and extra.
-        quiet_end: `at_stop` is not called at a cell's end.
-        first_step: As a fraction of the interval.
-        longest_step: The same.
-        scale: From y before and after a step to the size that errors are measured against, if
-            steps are to be controlled where the user gave no controller.
-        first_extra: Takes the place of `extra`, for this piece of the interval alone.
-    """
-
-    field: Callable
-    per_particle: bool = False
-    stops: tuple[float, ...] = (1.0,)
-    cell: Callable | None = None
-    at_stop: Callable | None = None
-    quiet_end: bool = False
-    first_step: Any = 1.0
-    longest_step: Any = 1.0
-    scale: Callable | None = None
-    first_extra: PyTree = None
 
 
 class _Progress(NamedTuple):
@@ -75,20 +46,18 @@ class _Progress(NamedTuple):
     controller_state: PyTree
 
 
-def equal_cell(stepping: Stepping, span: Float[Array, ""]) -> Float[Array, ""]:
-    """The fraction of an interval that cuts it into equal parts no longer than `dt`."""
-    if stepping.dt is None:
-        return jnp.ones_like(span)
-    # A span that exceeds a multiple of dt only by rounding gets no extra part.
-    parts = lax.stop_gradient(span) / stepping.dt * (1 - epsilon(span) ** 0.5)
-    return 1 / jnp.maximum(jnp.ceil(parts), 1)
-
-
 def key_at(key: PRNGKeyArray, piece: Int[Array, ""], stop: Any) -> PRNGKeyArray:
     """The key of one stop in one piece of an interval."""
     keys = jax.random.key_data(key), jax.random.key_data(jax.random.fold_in(key, ~piece))
     own = jax.random.wrap_key_data(jnp.where(piece == 0, *keys), impl=jax.random.key_impl(key))
     return jax.random.fold_in(own, stop)
+
+
+class _Trial(NamedTuple):
+    y: PyTree
+    error: PyTree
+    solver_state: PyTree
+    sound: Bool[Array, ""]
 
 
 class Solution(NamedTuple):
@@ -129,10 +98,12 @@ def integrate(
     interval: Interval,
     y: PyTree,
     extra: PyTree = None,
+    probe: bool = True,
 ) -> Solution:
     """Solves through an interval, in pieces on which the model is smooth in time.
 
-    `pose(piece, its number, y)` gives each piece's problem.
+    `pose(piece, its number, y)` gives each piece's problem. Without `probe`, pieces end only at
+    the model's `jumps`.
     """
 
     inset = lax.stop_gradient(margin(interval.start, interval.span) * interval.span)
@@ -155,10 +126,10 @@ def integrate(
         return select(before.reached, after, before)
 
     def signal(t: Array) -> Array:
-        return time_signal(model, interval, jax.tree.leaves(y)[0], t)
+        return time_signal(model, interval, jax.tree.leaves(y)[0], t) if probe else 0 * t[None]
 
     first = Solution(y, extra, interval.start, interval.span, jnp.asarray(True), jnp.asarray(False))
-    if not reads(signal, interval.start):
+    if not (reads(signal, interval.start) if probe else model.jumps is not None):
         return solve(first, interval.start, interval.span, jnp.zeros((), jnp.int32))
     return piecewise(solve, first, signal, model.jumps, interval.start, interval.span)
 
@@ -192,7 +163,7 @@ class _Walk:
 
     def to_the_end(self, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
         end = while_loop(self._unfinished, self._advance, self._begin(y, extra, sound))
-        return end._replace(solver_state=None)
+        return self._finish(end)
 
     def in_known_rounds(self, cells: int, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
         """The same for fixed steps, with nothing to ask the host. Spare rounds change nothing."""
@@ -202,22 +173,27 @@ class _Walk:
             return select(self._unfinished(now), self._advance(now), now), None
 
         end = lax.scan(one, self._begin(y, extra, sound), length=cells * len(self.problem.stops))[0]
-        return end._replace(solver_state=None)
+        return self._finish(end)
+
+    def _finish(self, end: _Progress) -> _Progress:
+        extra = end.solver_state[0] if self.problem.copy_in_extra else end.extra
+        return end._replace(extra=extra, solver_state=None)
 
     def _begin(self, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
         span = self.interval.span
         zero, count = jnp.zeros_like(span), jnp.zeros((), jnp.int32)
         step = self.largest * jnp.ones_like(span)
-        terms, controller_state = self._terms(step * span), None
+        controller_state = None
         if self.adaptive:
             step = jnp.minimum(step, self.problem.first_step)
             length = lax.stop_gradient(step * span)
             _, controller_state = self.controller.init(
-                terms, zero, span, y, length, extra, None, None
+                diffrax.ODETerm(self._field), zero, span, y, length, extra, None, None
             )
             controller_state = jax.tree.map(jnp.asarray, controller_state)
             step = jnp.minimum(step, (self.controller.dtmax or jnp.inf) / lax.stop_gradient(span))
-        solver_state = self._fresh_state(zero, step, y, extra)
+        remembered = extra if self.problem.copy_in_extra else y
+        solver_state = self._fresh_state(zero, step, remembered, extra)
         position = jnp.where(span > 0, zero, 1)
         cell_end = self._cell_end(zero, y, extra)
         flags = jnp.asarray(False), ~(sound & _is_finite(y)), jnp.asarray(False)
@@ -250,22 +226,18 @@ class _Walk:
 
     def _attempt(self, now: _Progress, target: Array) -> tuple[_Progress, Array]:
         arrives = now.position + 1.01 * now.step >= target
-        position = jnp.where(arrives, target, now.position + now.step)
-        t0, t1 = now.position * self.interval.span, position * self.interval.span
-        terms = self._terms(t1 - t0)
-
-        def solve(y: PyTree, state: PyTree) -> tuple:
-            y, error, _, state, result = self.solver.step(
-                terms, t0, t1, y, now.extra, state, now.jumped
-            )
-            return y, error, state, result == diffrax.RESULTS.successful
-
-        y, error, solver_state, solved = self._each(solve)(now.y, now.solver_state)
-        sound = jnp.all(solved) & _is_finite(y)
+        further = now.position + now.step
+        if not self.adaptive and self.problem.cell is None:
+            # A Brownian path turns an error of ε in a time into one of √ε, so none may build up.
+            further = (now.attempts + 1) / lax.stop_gradient(jnp.round(1 / now.step))
+        position = jnp.where(arrives, target, further)
+        y, _, solver_state, sound = trial = self._step(now, position)
         keep, step, controller_state, gave_up = jnp.asarray(True), now.step, None, now.gave_up
         if self.adaptive:
-            control = self._control(terms, now, position, y, error, sound)
-            keep, step, controller_state, gave_up = control
+            if self.problem.noise is not None:
+                # To keep or drop a step by what its noise did would change the noise's law.
+                trial = self._step(lax.stop_gradient(now), lax.stop_gradient(position), quiet=True)
+            keep, step, controller_state, gave_up = self._control(now, position, trial)
         y, solver_state = select(keep & sound, (y, solver_state), (now.y, now.solver_state))
         after = now._replace(
             y=y,
@@ -280,16 +252,35 @@ class _Walk:
         )
         return after, keep & sound & arrives
 
-    def _control(
-        self, terms: Any, now: _Progress, position: Array, y: PyTree, error: PyTree, sound: Array
-    ) -> tuple:
+    def _step(self, now: _Progress, position: Array, quiet: bool = False) -> _Trial:
+        """The solver's step to a position. If it is `quiet`, any noise is left out."""
+        t0, t1 = now.position * self.interval.span, position * self.interval.span
+        step, noise = self._described(now.attempts, t0, t1, now.y), self.problem.noise
+        increment = None if noise is None else noise.increment(step)
+        increment = jax.tree.map(jnp.zeros_like, increment) if quiet else increment
+
+        def solve(y: PyTree, state: PyTree, increment: Any) -> tuple:
+            y, error, _, state, result = self.solver.step(
+                self._terms(step, increment), t0, t1, y, now.extra, state, now.jumped
+            )
+            return y, error, state, result == diffrax.RESULTS.successful
+
+        y, error, state, solved = self._each(solve)(now.y, now.solver_state, increment)
+        y = y if noise is None or quiet else noise.after_step(step, y)
+        return _Trial(y, error, state, jnp.all(solved) & _is_finite(y))
+
+    def _control(self, now: _Progress, position: Array, trial: _Trial) -> tuple:
+        y, error, _, sound = trial
         before, y, error, span = lax.stop_gradient((now.y, y, error, self.interval.span))
         if self.scaled and self.problem.scale is not None:
             scale = self.problem.scale(before, y)
             error = jax.tree.map(lambda e, s: jnp.where(e == 0, 0, e / s), error, scale)
         y = select(sound, y, before)
         error = jax.tree.map(lambda e: jnp.where(sound & ~jnp.isnan(e), e, jnp.inf), error)
-        length, order = position - now.position, self.solver.order(terms) or 1
+        length, order = (
+            position - now.position,
+            self.solver.order(diffrax.ODETerm(self._field)) or 1,
+        )
         keep, t0, t1, _, state, result = self.controller.adapt_step_size(
             0 * span, length * span, before, y, None, error, order, now.controller_state
         )
@@ -304,9 +295,10 @@ class _Walk:
 
     def _stop(self, now: _Progress, last: Array) -> _Progress:
         assert self.problem.at_stop is not None
-        duration = (now.cell_end - now.cell_start) * self.interval.span
+        length = (now.cell_end - now.cell_start) * self.interval.span
+        within = Cell(self.time(now.cell_start), self.time(now.cell_end), length)
         act = partial(
-            self.problem.at_stop, self.time(now.position), now.y, now.extra, duration, now.stop
+            self.problem.at_stop, self.time(now.position), now.y, now.extra, within, now.stop
         )
         y, extra = (
             self.branch(last, lambda: (now.y, now.extra), act) if self.problem.quiet_end else act()
@@ -330,9 +322,14 @@ class _Walk:
         )
 
     def _fresh_state(self, position: Array, step: Array, y: PyTree, extra: PyTree) -> PyTree:
-        t0, length = position * self.interval.span, step * self.interval.span
-        terms = self._terms(length)
-        return self._each(lambda y: self.solver.init(terms, t0, t0 + length, y, extra))(y)
+        t0, t1 = position * self.interval.span, (position + step) * self.interval.span
+        first, noise = self._described(jnp.zeros((), jnp.int32), t0, t1, y), self.problem.noise
+        shapes = None if noise is None else jax.eval_shape(noise.increment, first)
+
+        def init(y: PyTree, increment: Any) -> PyTree:
+            return self.solver.init(self._terms(first, increment), t0, t1, y, extra)
+
+        return self._each(init)(y, jax.tree.map(jnp.zeros_like, shapes))
 
     def _cell_end(self, position: Array, y: PyTree, extra: PyTree) -> Array:
         if self.problem.cell is None:
@@ -343,14 +340,28 @@ class _Walk:
     def time(self, position: Array) -> Array:
         return self.interval.start + position * self.interval.span
 
-    def _terms(self, length: Array) -> Any:
-        def field(elapsed: Array, y: PyTree, extra: PyTree) -> PyTree:
-            start, span, inset = self.interval.start, self.interval.span, self.inset
-            elapsed += lax.stop_gradient(jnp.clip(elapsed, inset, span - inset) - elapsed)
-            t = jnp.asarray(start + elapsed, length.dtype)
-            return self.problem.field(t, y, extra)
+    def _described(self, number: Array, t0: Array, t1: Array, y: PyTree) -> Step:
+        return Step(number, self.interval.start + t0, self.interval.start + t1, t1 - t0, y)
 
-        return self.stepping.terms(field, length)
+    def _inside(self, elapsed: Array) -> Array:
+        """The time at which to read the model. The solver counts from the piece's start."""
+        start, span, inset = self.interval.start, self.interval.span, self.inset
+        elapsed += lax.stop_gradient(jnp.clip(elapsed, inset, span - inset) - elapsed)
+        return jnp.asarray(start + elapsed, span.dtype)
+
+    def _field(self, elapsed: Array, y: PyTree, extra: PyTree) -> PyTree:
+        return self.problem.field(self._inside(elapsed), y, extra)
+
+    def _terms(self, step: Step, increment: Any) -> Any:
+        if (noise := self.problem.noise) is None:
+            return self.stepping.terms(self._field, step.length)
+        from .terms import NoiseTerm, OneStep
+
+        def root(elapsed: Array, y: Array) -> PyTree:
+            return noise.root(step, self._inside(elapsed), y)
+
+        driven = NoiseTerm(root, noise.product, OneStep(*increment))
+        return diffrax.MultiTerm(diffrax.ODETerm(self._field), driven)
 
     def _each(self, function: Callable) -> Callable:
         return jax.vmap(function) if self.problem.per_particle else function

@@ -6,20 +6,21 @@ from collections.abc import Callable
 from typing import Any, final
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Ensemble
 from .._beliefs.predictions import EnsemblePrediction
 from .._checks import Fault, failure
-from .._linalg.draws import Key, required, standard_normal
-from .._linalg.kernels import epsilon, null_pivots
+from .._linalg.draws import Key, required
+from .._linalg.kernels import epsilon, matmul, null_pivots
 from .._models import covariance
 from .._models.base import AbstractModel, Time
 from .._models.intervals import Interval, Plan, sampled_outputs
 from .base import AbstractForecast, Keys
+from .brownian import Increment, drawn
 from .feedback import Feedback
-from .integration import Problem, equal_cell, integrate, key_at
+from .integration import integrate, key_at
+from .problem import Cell, Noise, Problem, Step, equal_cell, restarted
 from .solvers import Stepping
 
 
@@ -29,14 +30,13 @@ class ParticleSDE(AbstractForecast):
     """It takes an increment in along the way, and leaves a sample to the update.
 
     Attributes:
-        velocity: From the equations, the ensemble and the sensor's noise to each particle's
-            velocity, without the process noise.
+        velocity: From the equations and the ensemble to each particle's velocity, without noise.
         random_process: Each particle gets process noise of its own.
         random_sensor: And its own perturbation of the data.
     """
 
     stepping: Stepping
-    velocity: Callable[[Feedback, Ensemble, Any], Float[Array, "n d"]]
+    velocity: Callable[[Feedback, Ensemble], Float[Array, "n d"]]
     random_process: bool = False
     random_sensor: bool = False
 
@@ -53,8 +53,11 @@ class ParticleSDE(AbstractForecast):
         faults = [Feedback.at(model, interval, interval.start).fault]
         if not self.random_process and not interval.plan.noiseless:
             faults.append(_collapse(belief, interval))
+        stepping = (
+            self.stepping.for_noise(additive=True) if self.stepping.takes_sde else self.stepping
+        )
         pose = functools.partial(self._problem, model, interval, keys.forecast)
-        solution = integrate(self.stepping, pose, model, interval, belief.particles)
+        solution = integrate(stepping, pose, model, interval, belief.particles)
         outputs = sampled_outputs(model, solution.result, interval)
         faults += solution.faults()
         return EnsemblePrediction(interval, Ensemble(solution.result), outputs, faults=faults)
@@ -70,26 +73,46 @@ class ParticleSDE(AbstractForecast):
         sensor = len(interval.y) * (self.random_sensor and interval.plan.continuous)
         cell = equal_cell(self.stepping, piece.span)
 
-        def slopes(index: Any) -> Array:
-            """Each Brownian motion's slope over one cell."""
-            cell_key = key_at(required(key, "draw the filter's noise"), number, index)
-            draws = standard_normal(cell_key, (n, process + sensor), start.dtype)
-            return draws * lax.rsqrt(jnp.where(piece.span > 0, cell * piece.span, 1))
+        def increment(index: Any, length: Time) -> Increment:
+            own = key_at(required(key, "draw the filter's noise"), number, index)
+            return drawn(own, (n, process + sensor), length, self.stepping.needs_areas)
 
-        def field(t: Time, x: Array, noise: Any) -> Array:
-            feedback = Feedback.at(model, interval, t)
-            velocity = self.velocity(feedback, Ensemble(x), noise[:, process:] if sensor else 0)
-            if process:
-                root = covariance.root(model.diffusion(t, x[0], interval.held))
-                velocity += covariance.colour(root, noise[:, :process])
-            return velocity
+        def field(t: Time, x: Array, extra: Any) -> Array:
+            return self.velocity(Feedback.at(model, interval, t), Ensemble(x))
 
-        def redraw(t: Time, x: Array, noise: Array, duration: Array, stop: Array) -> tuple:
-            return x, slopes(stop + 1)
+        def root(t: Time, cov: Array | None) -> Float[Array, "d k"]:
+            """What multiplies a particle's Brownian motions, at the ensemble's covariance."""
+            own = covariance.root(model.diffusion(t, model.prior.mean, interval.held))
+            columns = [covariance.dense(own, d)[:, :process]]
+            if sensor:
+                columns.append(-matmul(cov, Feedback.at(model, interval, t).C.T))
+            return jnp.hstack(columns)
 
+        def foreseen_root(step: Step, t: Time, x: Array) -> Array:
+            # A gain that is fixed at the step's start makes the noise additive, and so Itô's under
+            # every solver. It follows the Riccati equation, which keeps the second order.
+            cov = Ensemble(step.y).cov
+            slope = Feedback.at(model, interval, step.start).riccati(cov)
+            return root(t, cov + jnp.clip(t - step.start, 0, step.length) * slope)
+
+        if self.stepping.takes_sde and (process + sensor or not self.stepping.takes_ode):
+            noise = Noise(foreseen_root, covariance.colour, lambda x: increment(x.number, x.length))
+            return restarted(Problem(field, noise=noise), self.stepping, piece.span)
         if not process + sensor:
             return Problem(field)
-        return Problem(field, cell=lambda *_: cell, at_stop=redraw, first_extra=slopes(0))
+
+        # A solver for ODEs gets each Brownian motion as a straight line through each cell.
+        def slopes(index: Any) -> Array:
+            length = jnp.where(piece.span > 0, cell * piece.span, 1)
+            return increment(index, length).W / length
+
+        def driven(t: Time, x: Array, slopes: Array) -> Array:
+            return field(t, x, None) + covariance.colour(root(t, Ensemble(x).cov), slopes)
+
+        def redraw(t: Time, x: Array, noise: Array, within: Cell, stop: Array) -> tuple:
+            return x, slopes(stop + 1)
+
+        return Problem(driven, cell=lambda *_: cell, at_stop=redraw, first_extra=slopes(0))
 
 
 def _collapse(belief: Ensemble, interval: Interval) -> Fault:

@@ -14,11 +14,13 @@ from .._models.base import AbstractModel, dimension
 from .._models.intervals import Interval, Plan, sampled_outputs
 from .._models.linear import LinearModel
 from .base import AbstractForecast, Keys
+from .brownian import GivenPath
 from .culprits import output_culprits
 from .flow import Flow
 from .motion import AbstractMotion, ExactTransition
 from .noise import AbstractNoise
 from .resampling import Resampling
+from .sde import SolverSDE
 from .solvers import Stepping
 
 # Above this size, a small ensemble is not worth a d × d transition or an m × m covariance.
@@ -96,10 +98,18 @@ class ParticleForecast(AbstractForecast):
 
 
 def motion_for(
-    model: AbstractModel, stepping: Stepping, n: int, noise: AbstractNoise
+    model: AbstractModel,
+    stepping: Stepping,
+    n: int,
+    noise: AbstractNoise,
+    path: GivenPath | None = None,
 ) -> AbstractMotion:
     """The exact transition where there is one that is worth its cost, and else a solver."""
     d = dimension(model)
+    if stepping.takes_sde:
+        return SolverSDE(stepping, path)
+    if path is not None:
+        return Flow(noise, stepping, path)
     if isinstance(model, LinearModel) and stepping.solver is None and (n > d or d <= _LARGE):
         return ExactTransition(noise)
     return Flow(noise, stepping)

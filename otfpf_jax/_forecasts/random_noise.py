@@ -28,33 +28,49 @@ class RandomNoise(AbstractNoise):
         noise = matmul(draws, transition.root.T)
         m = noise.shape[1] - moving.particles.shape[1]
         moved = jnp.hstack([moving.carried[:, :m], moving.particles]) + noise
-        moved = _with_unreached_noise(moved, transition.noise.matrix, gram(transition.root))
+        moved = _with_change_in(moved, transition.noise.matrix, gram(transition.root))
         carried = jnp.hstack([moved[:, :m], moving.carried[:, m:]])
         return moving._replace(particles=moved[:, m:], carried=carried)
 
     def kick(
         self, moving: Augmented, model: AbstractModel, t: Time, u: Input, duration: Array, key: Key
     ) -> Augmented:
-        def noise(x: Array, draws: Array) -> tuple[Array, Array, Array]:
-            cov = duration * model.diffusion(t, x, u)
-            root = covariance.root(cov)
-            return covariance.colour(root, draws), cov, gram(root) if cov.ndim == 2 else root**2
+        def noise(x: Array, draws: Array) -> Array:
+            return covariance.colour(covariance.root(duration * model.diffusion(t, x, u)), draws)
 
         particles = moving.particles
         draws = white_noise(key, len(particles), particles[0])
         if depends_on_state(model):
-            added, *covs = jax.vmap(noise)(particles, draws[:, None])
-            added, covs = added[:, 0], [cov.mean(0) for cov in covs]
+            added = jax.vmap(noise)(particles, draws[:, None])[:, 0]
         else:
-            added, *covs = noise(particles[0], draws)
-        return moving._replace(particles=_with_unreached_noise(particles + added, *covs))
+            added = noise(particles[0], draws)
+        return moving._replace(
+            particles=with_unreached_noise(particles + added, model, t, u, duration, particles)
+        )
 
     def rate(self, particles: Array, cov: Array) -> float:
         """Draws are exact at any size, so they ask for no short cells."""
         return 0.0
 
 
-def _with_unreached_noise(particles: Array, cov: Array, drawn: Array) -> Array:
+def with_unreached_noise(
+    particles: Array, model: AbstractModel, t: Time, u: Input, duration: Array, origins: Array
+) -> Array:
+    """`_with_change_in` the noise that the particles got over a short time, from these origins."""
+
+    def covariances(x: Array) -> tuple[Array, Array]:
+        cov = duration * model.diffusion(t, x, u)
+        root = covariance.root(cov)
+        return cov, gram(root) if cov.ndim == 2 else root**2
+
+    if len(particles) <= particles.shape[1]:
+        return particles
+    if not depends_on_state(model):
+        return _with_change_in(particles, *covariances(origins[0]))
+    return _with_change_in(particles, *(cov.mean(0) for cov in jax.vmap(covariances)(origins)))
+
+
+def _with_change_in(particles: Array, cov: Array, drawn: Array) -> Array:
     """The particles, with the derivative in a variance of zero, which draws cannot carry.
 
     `drawn` equals `cov`, but is differentiated through its factor. What that leaves out of a change

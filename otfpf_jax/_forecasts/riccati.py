@@ -18,8 +18,9 @@ from .._models.intervals import Interval, Plan
 from .._models.transition import Transition
 from .base import AbstractForecast, Keys
 from .feedback import Feedback
-from .integration import Problem, integrate
+from .integration import integrate
 from .linear import predict
+from .problem import Problem
 from .solvers import Stepping
 
 

@@ -9,16 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._checks import Fault
 from .lazy_diffrax import diffrax
 
 
 @dataclasses.dataclass(frozen=True)
 class Stepping:
-    """The options `solver`, `dt` and `stepsize_controller`."""
+    """The options `solver`, `dt` and `stepsize_controller`, and whether the noise is `random`."""
 
     solver: Any = None
     dt: float | None = None
     controller: Any = None
+    random: bool = False
 
     def __post_init__(self) -> None:
         solver, dt, controller = self.solver, self.dt, self.controller
@@ -26,10 +28,18 @@ class Stepping:
             raise TypeError(
                 f"`solver` must be a diffrax solver such as `Heun()`, but is {solver!r}."
             )
-        if solver is not None and not _takes_one_term(solver) and not _takes_two_terms(solver):
+        if solver is not None and not (self.takes_ode or self.takes_sde):
+            name = type(solver).__name__
+            if self.needs_areas:
+                raise ValueError(
+                    f"`solver` must be one for ODEs here, such as `Heun()` or `Tsit5()`, since "
+                    f"this filter draws no noise for {name} to follow. `EnKF` and `FPF` take "
+                    f"{name}."
+                )
             raise ValueError(
-                f"`solver` must take a single vector field, as `Euler()`, `Heun()`, `Tsit5()` and "
-                f"`Kvaerno5()` do, but {type(solver).__name__} needs it split or needs Lévy areas."
+                "`solver` must take a single vector field, as `Heun()`, `Tsit5()` and `Kvaerno5()` "
+                f"do, or a drift and any diffusion, as `SPaRK()` does, but {name} needs other "
+                f"terms."
             )
         if dt is not None:
             if isinstance(dt, jax.core.Tracer) or jnp.ndim(dt) or not 0 < dt < math.inf:
@@ -46,7 +56,7 @@ class Stepping:
         if self.controlled and not self.estimates_error:
             raise ValueError(
                 f"`stepsize_controller` needs an error estimate, but {type(solver).__name__} has "
-                "none. `Heun()` and `Tsit5()` do."
+                f"none. `Heun()` and `{'SPaRK' if self.takes_sde else 'Tsit5'}()` do."
             )
 
     @property
@@ -70,6 +80,66 @@ class Stepping:
         if self.controlled or self.implicit:
             return None
         return None if self.solver is None and self.controller is None else self.dt
+
+    @property
+    def takes_ode(self) -> bool:
+        """Whether the solver can follow a field alone."""
+        return self.solver is None or _takes_one_term(self.solver) or _takes_two_terms(self.solver)
+
+    @property
+    def takes_sde(self) -> bool:
+        """Whether the solver is to be given the noise as well as the drift."""
+        if not self.random or self.solver is None or self.implicit:
+            return False
+        general = self.needs_areas or _takes_one_term(self.solver) or _takes_two_terms(self.solver)
+        return general and self._is_one_of("AbstractItoSolver", "AbstractStratonovichSolver")
+
+    @property
+    def stratonovich(self) -> bool:
+        """Whether it converges to Stratonovich's solution of the terms that it is given."""
+        return self._is_one_of("AbstractStratonovichSolver")
+
+    @property
+    def needs_areas(self) -> bool:
+        """Whether it needs a path's space–time Lévy areas."""
+        return self._is_one_of("AbstractSRK") and self.solver.tableau.coeffs_kk is None
+
+    @property
+    def needs_commuting(self) -> bool:
+        """Whether it is meant for noise whose kicks can be taken in any order."""
+        return self._is_one_of("ItoMilstein", "StratonovichMilstein")
+
+    @property
+    def has_copy(self) -> bool:
+        """Whether it carries a second copy of the state from step to step."""
+        return self._is_one_of("ReversibleHeun")
+
+    def for_noise(self, additive: bool) -> "Stepping":
+        """The stepping to use on an SDE. It refuses a solver that the noise does not suit."""
+        if self.needs_areas and self.solver.tableau.is_additive_noise() and not additive:
+            raise ValueError(
+                f"`{type(self.solver).__name__}` needs additive noise, but `Q` depends on the "
+                "state. `diffrax.GeneralShARK()` and `diffrax.SPaRK()` take any noise."
+            )
+        if additive and self.needs_commuting:
+            # Milstein's own term is then zero, and would cost the cube of the dimension to find.
+            return dataclasses.replace(self, solver=diffrax.Euler())
+        return self
+
+    def unless_commuting(self, commutes: Any) -> Fault:
+        """The fault of noise that does not commute."""
+        return Fault(
+            ~commutes,
+            f"`{type(self.solver).__name__}` needs commutative noise, but under this `Q` the noise "
+            "in one component changes that in another. `diffrax.GeneralShARK()` and "
+            "`diffrax.SPaRK()` take any noise.",
+        )
+
+    def _is_one_of(self, *names: str) -> bool:
+        # A wrapper such as `HalfSolver` passes `isinstance` for what it wraps, but steps otherwise.
+        return self.solver is not None and any(
+            issubclass(type(self.solver), getattr(diffrax, name)) for name in names
+        )
 
     def prepared_solver(self, eps: float, unrolled: bool = False) -> Any:
         """The solver, with the settings that `diffeqsolve` would have filled in."""
@@ -98,7 +168,7 @@ class Stepping:
 
 
 def _takes_two_terms(solver: Any) -> bool:
-    return isinstance(
+    return solver is not None and isinstance(
         solver, diffrax.EulerHeun | diffrax.ItoMilstein | diffrax.StratonovichMilstein
     )
 
@@ -115,6 +185,8 @@ def _prepare(solver: Any, controller: Any, eps: float) -> Any:
     if isinstance(solver, diffrax.AbstractRungeKutta):
         # The default loop over the stages has no forward mode.
         solver = replace(solver, scan_kind="bounded")
+    if isinstance(solver, diffrax.AbstractSRK):
+        solver = replace(solver, scan_kind="lax")
     if isinstance(solver, diffrax.AbstractImplicitSolver):
         if not isinstance(controller, diffrax.PIDController):
             controller = diffrax.PIDController(rtol=eps**0.5, atol=eps**0.75)

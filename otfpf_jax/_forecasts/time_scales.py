@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import unless_differentiated
 from .._linalg.kernels import diagonal, safe_sqrt, scatter
 from .._linalg.pieces import radians
-from .._linalg.tracing import for_each, with_sensitivity
+from .._linalg.tracing import for_each, reads, with_sensitivity
 from .._models.base import AbstractModel, Input, Time
 from .._models.intervals import Interval
 from .noise import depends_on_state
@@ -62,8 +62,15 @@ class TimeScales(NamedTuple):
         rate = jnp.nan_to_num(jnp.sqrt(twice(twice(scatter(particles))[0])[1]), posinf=0)
         return lax.stop_gradient(rate)
 
-    def cell(self, t: Time, particles: Particles, kernel_rate: Callable, implicit: bool) -> Scalar:
-        """The length of the cell that starts at time t."""
+    def cell(
+        self,
+        t: Time,
+        particles: Particles,
+        kernel_rate: Callable = lambda particles, cov: 0.0,
+        implicit: bool = False,
+        fixed_steps: bool = False,
+    ) -> Scalar:
+        """The length of the cell that starts at time t. `fixed_steps` need it without noise too."""
         t, particles = lax.stop_gradient((t, particles))
         covs = jax.vmap(lambda x: self.model.diffusion(t, x, self.held))
         cov = covs(particles if depends_on_state(self.model) else particles[:1]).mean(0)
@@ -78,7 +85,7 @@ class TimeScales(NamedTuple):
         cells = jnp.maximum(cells, jnp.minimum(kernel_rate(particles, self.span * cov) / 2, 32))
         if callable(self.model.Q):
             cells = jnp.maximum(cells, self._cells_for_time(particles.mean(0)))
-        else:
+        elif not fixed_steps:
             cells = jnp.where((cov == 0).all() & self.plain_noise, 1, cells)
         if implicit:
             # A stiff mode forgets its noise, so only the cells near the end need to resolve it.
@@ -86,6 +93,14 @@ class TimeScales(NamedTuple):
             cells = jnp.minimum(cells, jnp.maximum(1 / _LEAST_IMPLICIT_CELL, 4 / left))
         # Powers of two stay put under a small change of the model, and so do the random draws.
         return jnp.exp2(-jnp.ceil(jnp.log2(cells) - 1e-3))
+
+    def cell_for_forcing(self, x: Float[Array, " d"]) -> Scalar:
+        """The longest cell that follows the drift's own changes in time, at the state x."""
+        x = lax.stop_gradient(x)
+        if not reads(lambda t: self._drift(t, x), self.start):
+            return jnp.ones_like(self.span)
+        turned = radians(lambda part: self._drift(self.start + part * self.span, x), self.span)
+        return jnp.exp2(-jnp.ceil(jnp.log2(jnp.maximum(turned.max() / _CELL, 1))))
 
     def step_for_derivatives(self, particles: Particles, implicit: bool) -> Scalar:
         """The longest step that derivatives allow where the values would allow any.

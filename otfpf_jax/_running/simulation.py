@@ -15,6 +15,7 @@ from .._checks import Verdict, failure, is_vetted
 from .._data.records import AbstractRecord, Increments, Samples, dated, input_count, start_of
 from .._data.timeline import Steps, known_evenness
 from .._forecasts.base import Keys
+from .._forecasts.brownian import GivenPath
 from .._forecasts.particles import ParticleForecast, motion_for
 from .._forecasts.random_noise import RandomNoise
 from .._forecasts.solvers import Stepping
@@ -51,6 +52,7 @@ def simulate(
     solver: Any = None,
     dt: float | None = None,
     stepsize_controller: Any = None,
+    path: Any = None,
 ) -> tuple[Float[Array, "T d"], Any]:
     """Draws the state at each time in `ts`, starting from the prior at `ts[0]`, and data from it.
 
@@ -62,9 +64,13 @@ def simulate(
         kind: The class `Samples` or `Increments`.
         key: The source of all the noise.
         inputs: A row for each time in `ts`, held until the next time.
-        solver: A diffrax solver for the drift; by default adaptive Tsit5 where one is needed.
+        solver: A diffrax solver. One for SDEs, such as `ShARK()`, gets the drift and the noise. One
+            for ODEs gets the drift, with the noise added between its steps, as by default.
         dt: The solver's largest step.
         stepsize_controller: A `diffrax.PIDController` for the solver.
+        path: A diffrax Brownian path W of shape (d,) that covers `ts`, in place of new draws of
+            the process noise. That is then L dW, where L is the Cholesky factor of Q. The key
+            still gives the first state and the sensor's noise.
     """
     check_types(model=model)
     model = as_built(model)
@@ -75,19 +81,21 @@ def simulate(
     # The number of channels is found when the model is traced.
     plan = Plan(kind is Increments, 0, known_evenness(blank._clock), is_noiseless(model))
     vetted = is_vetted(model), is_vetted(blank)
-    key, stepping = as_key(required(key, "simulate")), Stepping(solver, dt, stepsize_controller)
-    arguments = with_compact_covariances(model), blank, key
+    stepping = Stepping(solver, dt, stepsize_controller, random=True)
+    path = None if path is None else GivenPath.of(path, dimension(model), stepping)
+    arguments = with_compact_covariances(model), blank, as_key(required(key, "simulate")), path
     drawn, verdict = on_each_device(lambda *x: _simulate(*x, plan, vetted, stepping), *arguments)
     states, values = verdict.enforce(drawn)
     return states, kind(times, values, inputs=blank.inputs)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 @usual_promotion()
 def _simulate(
     model: AbstractModel,
     blank: AbstractRecord,
     key: PRNGKeyArray,
+    given: GivenPath | None,
     plan: Plan,
     vetted: tuple[bool, bool],
     stepping: Stepping,
@@ -99,7 +107,9 @@ def _simulate(
     steps = Steps.of(blank, start_of(blank), first_input, dtype)
     shape = len(steps.span), m
     steps = steps._replace(y=jnp.zeros(shape, dtype), observed=jnp.ones(shape, bool))
-    forecast = ParticleForecast(1, motion_for(model, stepping, 1, RandomNoise()))
+    forecast = ParticleForecast(1, motion_for(model, stepping, 1, RandomNoise(), given))
+    if given is not None:
+        verdict = verdict.then(Verdict.of([given.too_short(steps.end)]))
     prior_key, noise_key = jax.random.split(key)
 
     def keys_at(row: Array) -> Keys:
@@ -125,9 +135,10 @@ def _simulate(
         return Advance(path, values, states, jnp.zeros((), dtype), Failure.first(verdicts))
 
     def through() -> tuple[tuple[Array, Array], Verdict]:
+        first = draw(model.prior, standard_normal(prior_key, (1, d), dtype))
         done = sweep(
             advance,
-            Ensemble(draw(model.prior, standard_normal(prior_key, (1, d), dtype))),
+            Ensemble(first, reference=first if given is not None and stepping.has_copy else None),
             Schedule(model, steps, blank._clock, plan, forecast.uses_transitions),
             Marks(jnp.arange(shape[0], dtype=jnp.uint32)),
             keys_at,

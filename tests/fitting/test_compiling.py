@@ -139,7 +139,10 @@ def test_ctrl_c_does_not_wait_for_the_compiler():
         released.wait(60)
         finished.set()
 
+    # A job in a shell's background starts with this signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         _interruptibly(deaf)
+    signal.signal(signal.SIGINT, before)
     assert not finished.is_set()
     released.set()
