@@ -19,9 +19,8 @@ import otfpf_jax as fpf
 
 MODEL, TS, PATHS = fpf.problems.double_well(), np.arange(11.0), 1000
 SIGMA, KEY = float(MODEL.Q) ** 0.5, jax.random.key(0)
-# The default's kicks change at 5/18 and 13/18 of its cells, which are powers of two.
-FINE, ROUNDS = 18 * 64, int(sys.argv[1]) if sys.argv[1:] else 40
-PEERS = {"ShARK": (4, 8, 16, 32, 64), "SRA1": (8, 16, 32, 64), "Heun": (8, 16, 32, 64)}
+FINE, ROUNDS = 1024, int(sys.argv[1]) if sys.argv[1:] else 40
+CELLS, PEERS = (4, 8), {"ShARK": (8, 16, 32), "Heun": (16, 32, 64)}
 
 
 class Tabulated(diffrax.AbstractBrownianPath):
@@ -73,8 +72,7 @@ def differences(key):
     W = jnp.pad(kicks.cumsum(0), ((1, 0), (0, 0)))
     path = Tabulated(W, jnp.pad(((W[1:] + W[:-1]) / (2 * FINE)).cumsum(0), ((1, 0), (0, 0))))
     found = {"default": ours(key, path=path)}
-    # An ensemble takes the cells that its outermost particle needs.
-    found["default, cells of 1/16"] = ours(key, path=path, dt=1 / 16)
+    found |= {f"dt = 1/{cells}": ours(key, path=path, dt=1 / cells) for cells in CELLS}
     start = found["default"][:1]
     found |= {
         f"{name}, dt = 1/{steps}": by_diffrax(name, steps, start, path)
@@ -102,9 +100,9 @@ def timed_peer(name, steps):
     return jax.vmap(one)
 
 
-def forecast(kind, keys):
+def forecast(filter, keys):
     blank = fpf.Samples(TS, np.full(len(TS), np.nan))
-    return fpf.run(kind(PATHS), MODEL, blank, key=keys[0]).var
+    return fpf.run(filter, MODEL, blank, key=keys[0]).var
 
 
 if __name__ == "__main__":
@@ -114,7 +112,9 @@ if __name__ == "__main__":
 
     cases = {"`simulate`": ("default", jax.vmap(ours))}
     for kind in (fpf.EnKF, fpf.BootstrapFilter):
-        cases[f"`{kind.__name__}`"] = "default, cells of 1/16", functools.partial(forecast, kind)
+        for cells in CELLS:
+            run = functools.partial(forecast, kind(PATHS, dt=1 / cells))
+            cases[f"`{kind.__name__}`, dt = 1/{cells}"] = f"dt = 1/{cells}", run
     for name, counts in PEERS.items():
         labels = {f"{name}, dt = 1/{steps}": steps for steps in counts}
         cases |= {label: (label, timed_peer(name, steps)) for label, steps in labels.items()}

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -14,6 +15,7 @@ from .._checks import Fault
 from .._linalg.draws import standard_normal
 from .._linalg.kernels import epsilon, safe_sqrt
 from .._models.base import Time
+from .._models.intervals import NODES, WEIGHTS
 from .lazy_diffrax import diffrax
 from .solvers import Stepping
 
@@ -45,9 +47,8 @@ class GivenPath(eqx.Module):
                 "`path` must be a diffrax Brownian path, such as a `VirtualBrownianTree`, but is a "
                 f"{type(path).__name__}."
             )
-        if stepping.needs_areas and not issubclass(
-            path.levy_area, diffrax.AbstractSpaceTimeLevyArea
-        ):
+        areas = issubclass(path.levy_area, diffrax.AbstractSpaceTimeLevyArea)
+        if stepping.needs_areas and not areas:
             raise ValueError(
                 f"`{type(stepping.solver).__name__}` needs Lévy areas, so make `path` with "
                 "`levy_area=diffrax.SpaceTimeLevyArea`. `Heun()` needs none."
@@ -59,13 +60,29 @@ class GivenPath(eqx.Module):
                 f"`path` must have shape ({d},), a motion for each state component, but has "
                 f"{shape}."
             )
-        evaluate = eqx.Partial(_evaluated, path, stepping.needs_areas)
+        evaluate = eqx.Partial(_evaluated, path, areas)
         return GivenPath(as_function("path", evaluate), (path.t0, path.t1))
 
     def __call__(self, start: Time, end: Time) -> Increment:
         """The increment of one particle."""
         times = lax.stop_gradient([jnp.clip(t, *self._bounds) for t in (start, end)])
         return jax.tree.map(lambda x: x.reshape(1, -1).astype(start.dtype), self._evaluate(*times))
+
+    def at_nodes(self, start: Time, end: Time, length: Time) -> Float[Array, "3 1 d"]:
+        """Independent standard normal draws that stand for the path at a cell's Gauss nodes."""
+        middle, scale = start + 0.5 * length, lax.rsqrt(jnp.where(length > 0, length, 1))
+        first, second = self(start, middle), self(middle, end)
+        if first.H is None or second.H is None:
+            edges = [start, start + WEIGHTS[0] * length, end - WEIGHTS[2] * length, end]
+            changes = [self(*edges[k : k + 2]).W / WEIGHTS[k] ** 0.5 for k in range(3)]
+            return scale * jnp.stack(changes)
+        # With areas the kicks match the path's first three Legendre modes, which gains half an
+        # order.
+        area = 0.5 * (first.H + second.H) + 0.25 * (first.W - second.W)
+        modes = [first.W + second.W, -(12**0.5) * area, 12**0.5 * (first.H - second.H)]
+        legendre = np.polynomial.legendre.legvander(2 * np.array(NODES) - 1, 2) * np.sqrt([1, 3, 5])
+        mixes = (np.sqrt(WEIGHTS)[:, None] * legendre).tolist()
+        return scale * jnp.stack([sum(map(jnp.multiply, mix, modes)) for mix in mixes])
 
     def too_short(self, ts: Float[Array, " T"]) -> Fault:
         """The fault of not covering these times."""

@@ -4,10 +4,10 @@ import dataclasses
 import functools
 from typing import Any, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Augmented
 from .._checks import Fault
@@ -16,12 +16,15 @@ from .._models.base import AbstractModel, Time, dimension
 from .._models.intervals import NODES, WEIGHTS, Interval
 from .brownian import GivenPath
 from .culprits import solver_culprits
-from .integration import integrate, key_at
+from .integration import integrate, key_of_piece
 from .motion import AbstractMotion
 from .noise import AbstractNoise
 from .problem import Cell, Problem, equal_cell
 from .solvers import Stepping
-from .time_scales import TimeScales
+from .time_scales import Needs, TimeScales
+
+# Draws scatter far more than cells of a whole time constant err.
+_RANDOM_REACH = 1.0
 
 
 @final
@@ -29,7 +32,7 @@ from .time_scales import TimeScales
 class Flow(AbstractMotion):
     """The drift by a solver, and the noise as kicks at the Gauss nodes of short cells.
 
-    With a `path`, which drives a lone particle, each kick is its increment around the node.
+    With a `path`, which drives a lone particle, the kicks follow that.
     """
 
     noise: AbstractNoise
@@ -46,7 +49,9 @@ class Flow(AbstractMotion):
         self, model: AbstractModel, moving: Augmented, interval: Interval, key: Key
     ) -> tuple[Augmented, list[Fault]]:
         def pose(piece: Interval, number: Array, y: Array) -> Problem:
-            return _Piece(self, model, piece, number, key).problem(y[:, : dimension(model)])
+            return _Piece(self, model, piece, key_of_piece(key, number)).problem(
+                y[:, : dimension(model)]
+            )
 
         solution = integrate(self.stepping, pose, model, interval, *_apart(moving, interval))
         faults = [*solver_culprits(model, interval, solution), *solution.faults()]
@@ -60,7 +65,6 @@ class _Piece:
     flow: Flow
     model: AbstractModel
     interval: Interval
-    number: Int[Array, ""]
     key: Key
 
     def problem(self, particles: Array) -> Problem:
@@ -68,8 +72,9 @@ class _Piece:
         controlled = stepping.estimates_error and (stepping.solver is None or stepping.dt is None)
         scales = TimeScales.of(self.model, self.interval)
         # Between kicks a stiff mode decays to nothing, and need not be followed all the way down.
+        # Nor need a particle's path be far more exact than the draws that scatter it.
         floor: Any = 0.0
-        if stepping.implicit:
+        if stepping.implicit or self.flow.noise.random:
             spread = scales.least_spread(particles) * jnp.ones_like(particles[0])
             floor = jnp.pad(spread, (0, self.interval.integrals))
         problem = Problem(
@@ -85,12 +90,14 @@ class _Piece:
         if self.interval.plan.noiseless:
             return problem
 
+        needs = Needs(kernel_rate=self.flow.noise.rate, implicit=stepping.implicit)
+        if self.flow.noise.random and stepping.solver is None and not callable(self.model.Q):
+            needs = needs._replace(reach=_RANDOM_REACH)
+
         def cell(t: Time, y: Array, extra: Any) -> Array:
             if stepping.dt is not None:
                 return equal_cell(stepping, self.interval.span)
-            return scales.cell(
-                t, y[:, : particles.shape[1]], self.flow.noise.rate, stepping.implicit
-            )
+            return scales.cell(t, y[:, : particles.shape[1]], needs)
 
         return dataclasses.replace(
             problem, stops=(*NODES, 1.0), cell=cell, at_stop=self._kick, quiet_end=True
@@ -102,12 +109,9 @@ class _Piece:
     def _kick(self, t: Time, y: Array, extra: Augmented, cell: Cell, stop: Array) -> tuple:
         node, dtype = stop % (len(WEIGHTS) + 1), cell.length.dtype
         duration = cell.length * jnp.asarray(np.array([*WEIGHTS, 0]), dtype)[node]
-        key = None if self.key is None else key_at(self.key, self.number, stop)
+        key = None if self.key is None else jax.random.fold_in(self.key, stop)
         if self.flow.path is not None:
-            inner = [cell.start + share * cell.length for share in np.cumsum(WEIGHTS)[:-1].tolist()]
-            edges = jnp.stack([cell.start, *inner, cell.end, cell.end])
-            change = self.flow.path(edges[node], edges[node + 1]).W
-            key = change * lax.rsqrt(jnp.where(duration > 0, duration, 1))
+            key = self.flow.path.at_nodes(*cell)[jnp.minimum(node, len(WEIGHTS) - 1)]
 
         moving, held = _together(y, extra, self.interval), self.interval.held
         kicked = self.flow.noise.kick(moving, self.model, t, held, duration, key)

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import select
 from .._checks import Fault, failure
+from .._linalg.draws import Key
 from .._linalg.kernels import epsilon
 from .._linalg.loops import while_loop
 from .._linalg.pieces import margin, piecewise
@@ -39,6 +41,7 @@ class _Progress(NamedTuple):
     cell_end: Float[Array, ""]
     stop: Int[Array, ""]
     attempts: Int[Array, ""]
+    rounds: Int[Array, ""]
     jumped: Bool[Array, ""]
     broken: Bool[Array, ""]
     gave_up: Bool[Array, ""]
@@ -46,11 +49,12 @@ class _Progress(NamedTuple):
     controller_state: PyTree
 
 
-def key_at(key: PRNGKeyArray, piece: Int[Array, ""], stop: Any) -> PRNGKeyArray:
-    """The key of one stop in one piece of an interval."""
+def key_of_piece(key: Key, piece: Int[Array, ""]) -> Key:
+    """The key of one piece of an interval."""
+    if key is None:
+        return None
     keys = jax.random.key_data(key), jax.random.key_data(jax.random.fold_in(key, ~piece))
-    own = jax.random.wrap_key_data(jnp.where(piece == 0, *keys), impl=jax.random.key_impl(key))
-    return jax.random.fold_in(own, stop)
+    return jax.random.wrap_key_data(jnp.where(piece == 0, *keys), impl=jax.random.key_impl(key))
 
 
 class _Trial(NamedTuple):
@@ -148,7 +152,7 @@ class _Walk:
         self.inset = jnp.minimum(inset, 0.5 * interval.span)
         self.eps = epsilon(interval.span)
         self.solver = stepping.prepared_solver(self.eps, unrolled=not on_cpu)
-        self.branch: Callable = lax.cond if on_cpu else _both_branches
+        self.branch: Callable = _unless_unwanted if on_cpu else _wanted_or_not
         self.largest = equal_cell(stepping, interval.span)
         self.least = self.eps**0.7
         self.controller = stepping.controller
@@ -162,7 +166,7 @@ class _Walk:
             self.largest = jnp.minimum(self.largest, problem.longest_step)
 
     def to_the_end(self, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
-        end = while_loop(self._unfinished, self._advance, self._begin(y, extra, sound))
+        end = while_loop(self._unfinished, self._round, self._begin(y, extra, sound))
         return self._finish(end)
 
     def in_known_rounds(self, cells: int, y: PyTree, extra: PyTree, sound: Array) -> _Progress:
@@ -170,7 +174,7 @@ class _Walk:
 
         @partial(jax.checkpoint, prevent_cse=False)
         def one(now: _Progress, _: None) -> tuple[_Progress, None]:
-            return select(self._unfinished(now), self._advance(now), now), None
+            return select(self._unfinished(now), self._round(now), now), None
 
         end = lax.scan(one, self._begin(y, extra, sound), length=cells * len(self.problem.stops))[0]
         return self._finish(end)
@@ -195,7 +199,7 @@ class _Walk:
         remembered = extra if self.problem.copy_in_extra else y
         solver_state = self._fresh_state(zero, step, remembered, extra)
         position = jnp.where(span > 0, zero, 1)
-        cell_end = self._cell_end(zero, y, extra)
+        cell_end = zero + (self.problem.cell is None)
         flags = jnp.asarray(False), ~(sound & _is_finite(y)), jnp.asarray(False)
         return _Progress(
             y,
@@ -204,6 +208,7 @@ class _Walk:
             step,
             zero,
             cell_end,
+            count,
             count,
             count,
             *flags,
@@ -222,7 +227,26 @@ class _Walk:
         after, arrived = self._attempt(now, target)
         if self.problem.at_stop is None:
             return after
-        return self.branch(arrived, lambda x: self._stop(x, last), lambda x: x, after)
+        return self.branch(arrived, lambda x: self._stop(x, last), after)
+
+    def _round(self, now: _Progress) -> _Progress:
+        """A new cell if one is due, and then an attempt at a step.
+
+        Choosing a cell costs more than a step, and under `vmap` all pay whenever one chooses. So
+        cells begin only in every k-th round, if they have k stops, and a particle may wait for
+        that.
+        """
+        if self.problem.cell is None:
+            return self._advance(now)
+
+        def with_cell(now: _Progress) -> _Progress:
+            end = self._cell_end(now.position, now.y, now.extra)
+            begun = now._replace(cell_start=now.position, cell_end=end)
+            return select(now.position >= now.cell_end, begun, now)
+
+        due = unvmap_max(now.rounds) % len(self.problem.stops) == 0
+        now = self.branch(due, with_cell, now)._replace(rounds=now.rounds + 1)
+        return self.branch(now.position < now.cell_end, self._advance, now)
 
     def _attempt(self, now: _Progress, target: Array) -> tuple[_Progress, Array]:
         arrives = now.position + 1.01 * now.step >= target
@@ -294,20 +318,15 @@ class _Walk:
         return keep | (now.step <= self.least), step, jax.tree.map(jnp.asarray, state), gave_up
 
     def _stop(self, now: _Progress, last: Array) -> _Progress:
-        assert self.problem.at_stop is not None
         length = (now.cell_end - now.cell_start) * self.interval.span
         within = Cell(self.time(now.cell_start), self.time(now.cell_end), length)
-        act = partial(
-            self.problem.at_stop, self.time(now.position), now.y, now.extra, within, now.stop
-        )
-        y, extra = (
-            self.branch(last, lambda: (now.y, now.extra), act) if self.problem.quiet_end else act()
-        )
-        cell = self.branch(
-            last & (now.position < 1),
-            lambda: (now.position, self._cell_end(now.position, y, extra)),
-            lambda: (now.cell_start, now.cell_end),
-        )
+
+        def act(both: tuple) -> tuple:
+            assert self.problem.at_stop is not None
+            return self.problem.at_stop(self.time(now.position), *both, within, now.stop)
+
+        both = now.y, now.extra
+        y, extra = self.branch(~last, act, both) if self.problem.quiet_end else act(both)
         sound = _is_finite(y)
         return now._replace(
             y=select(sound, y, now.y),
@@ -315,8 +334,6 @@ class _Walk:
             # A solver that remembers earlier steps would undo what happened at the stop.
             solver_state=self._fresh_state(now.position, now.step, y, extra),
             extra=extra,
-            cell_start=cell[0],
-            cell_end=cell[1],
             stop=now.stop + 1,
             jumped=jnp.asarray(True),
         )
@@ -332,8 +349,7 @@ class _Walk:
         return self._each(init)(y, jax.tree.map(jnp.zeros_like, shapes))
 
     def _cell_end(self, position: Array, y: PyTree, extra: PyTree) -> Array:
-        if self.problem.cell is None:
-            return jnp.ones_like(position)
+        assert self.problem.cell is not None
         size = lax.stop_gradient(self.problem.cell(self.time(position), y, extra))
         return jnp.where(position + 1.01 * size >= 1, 1, position + size)
 
@@ -367,8 +383,13 @@ class _Walk:
         return jax.vmap(function) if self.problem.per_particle else function
 
 
-def _both_branches(condition: Array, if_true: Callable, if_false: Callable, *operands: Any) -> Any:
-    return select(condition, if_true(*operands), if_false(*operands))
+def _wanted_or_not(wanted: Array, change: Callable, value: Any) -> Any:
+    return select(wanted, change(value), value)
+
+
+def _unless_unwanted(wanted: Array, change: Callable, value: Any) -> Any:
+    """The same, but with no work where no member of a batch wants it."""
+    return lax.cond(unvmap_any(wanted), partial(_wanted_or_not, wanted, change), lambda x: x, value)
 
 
 def _is_finite(tree: PyTree) -> Array:

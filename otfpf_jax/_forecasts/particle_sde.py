@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, final
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,7 +20,7 @@ from .._models.intervals import Interval, Plan, sampled_outputs
 from .base import AbstractForecast, Keys
 from .brownian import Increment, drawn
 from .feedback import Feedback
-from .integration import integrate, key_at
+from .integration import integrate, key_of_piece
 from .problem import Cell, Noise, Problem, Step, equal_cell, restarted
 from .solvers import Stepping
 
@@ -71,10 +72,10 @@ class ParticleSDE(AbstractForecast):
         n, d = start.shape
         process = d * (self.random_process and not interval.plan.noiseless)
         sensor = len(interval.y) * (self.random_sensor and interval.plan.continuous)
-        cell = equal_cell(self.stepping, piece.span)
+        cell, key = equal_cell(self.stepping, piece.span), key_of_piece(key, number)
 
         def increment(index: Any, length: Time) -> Increment:
-            own = key_at(required(key, "draw the filter's noise"), number, index)
+            own = jax.random.fold_in(required(key, "draw the filter's noise"), index)
             return drawn(own, (n, process + sensor), length, self.stepping.needs_areas)
 
         def field(t: Time, x: Array, extra: Any) -> Array:

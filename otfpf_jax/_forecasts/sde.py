@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, final
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -16,12 +17,12 @@ from .brownian import GivenPath, Increment, drawn
 from .culprits import solver_culprits
 from .diffusion import Diffusion
 from .flow import Flow, error_scale, field_of
-from .integration import integrate, key_at
+from .integration import integrate, key_of_piece
 from .motion import AbstractMotion
 from .problem import Noise, Problem, Step, restarted
 from .random_noise import RandomNoise, with_unreached_noise
 from .solvers import Stepping
-from .time_scales import TimeScales
+from .time_scales import Needs, TimeScales
 
 # Without `dt`, a step is a sixteenth of the fastest time scale.
 _QUARTERS = (0.25, 0.5, 0.75, 1.0)
@@ -55,7 +56,9 @@ class SolverSDE(AbstractMotion):
         m, d = interval.integrals, dimension(model)
 
         def pose(piece: Interval, number: Array, y: Array) -> Problem:
-            return _Piece(stepping, self.path, diffusion, piece, number, key).problem(y[:, :d])
+            return _Piece(stepping, self.path, diffusion, piece, key_of_piece(key, number)).problem(
+                y[:, :d]
+            )
 
         start = jnp.hstack([moving.particles, moving.carried[:, :m]])
         # Only a simulation along a given path has a reference. It is the solver's second copy.
@@ -82,7 +85,6 @@ class _Piece:
     path: GivenPath | None
     diffusion: Diffusion
     interval: Interval
-    number: Array
     key: Key
 
     def problem(self, particles: Float[Array, "n d"]) -> Problem:
@@ -102,7 +104,7 @@ class _Piece:
             return _SLACK * error_scale(floor, before, after)
 
         def cell(t: Time, y: Array, extra: Any) -> Array:
-            return jnp.minimum(scales.cell(t, y[:, :d], fixed_steps=True), longest)
+            return jnp.minimum(scales.cell(t, y[:, :d], Needs(fixed_steps=True)), longest)
 
         longest = scales.cell_for_forcing(particles[0])
         return dataclasses.replace(
@@ -129,7 +131,7 @@ class _Piece:
     def _increment(self, step: Step) -> Increment:
         if self.path is not None:
             return self.path(step.start, step.end)
-        key = key_at(required(self.key, "draw the process noise"), self.number, step.number)
+        key = jax.random.fold_in(required(self.key, "draw the process noise"), step.number)
         shape = len(step.y), dimension(self.diffusion.model)
         return drawn(key, shape, step.length, self.stepping.needs_areas)
 

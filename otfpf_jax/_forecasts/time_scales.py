@@ -20,11 +20,27 @@ from .noise import depends_on_state
 Particles = Float[Array, "n d"]
 Scalar = Float[Array, ""]
 
-# A cell's length times the fastest rate. The quadrature of linear noise is then good to 1e-8.
+# The usual `Needs.reach`. The quadrature of linear noise is then good to 1e-8.
 _CELL = 0.25
 # The rate is also measured at so many points along the way ahead.
 _LOOKS_AHEAD = 8
 _LEAST_IMPLICIT_CELL = 1 / 16
+
+
+class Needs(NamedTuple):
+    """What a way of stepping asks of its cells.
+
+    Attributes:
+        reach: A cell's length times the fastest rate.
+        kernel_rate: As `AbstractNoise.rate`.
+        implicit: The solver is for stiff equations.
+        fixed_steps: The cells set the steps, so they must be short even where there is no noise.
+    """
+
+    reach: float = _CELL
+    kernel_rate: Callable = lambda particles, cov: 0.0
+    implicit: bool = False
+    fixed_steps: bool = False
 
 
 class TimeScales(NamedTuple):
@@ -62,32 +78,29 @@ class TimeScales(NamedTuple):
         rate = jnp.nan_to_num(jnp.sqrt(twice(twice(scatter(particles))[0])[1]), posinf=0)
         return lax.stop_gradient(rate)
 
-    def cell(
-        self,
-        t: Time,
-        particles: Particles,
-        kernel_rate: Callable = lambda particles, cov: 0.0,
-        implicit: bool = False,
-        fixed_steps: bool = False,
-    ) -> Scalar:
-        """The length of the cell that starts at time t. `fixed_steps` need it without noise too."""
+    def cell(self, t: Time, particles: Particles, needs: Needs) -> Scalar:
+        """The length of the cell that starts at time t."""
         t, particles = lax.stop_gradient((t, particles))
         covs = jax.vmap(lambda x: self.model.diffusion(t, x, self.held))
         cov = covs(particles if depends_on_state(self.model) else particles[:1]).mean(0)
         deviation = safe_sqrt(diagonal(cov) if cov.ndim == 2 else cov)
 
         # The rate is measured again where the noise will take the particles.
-        first = jnp.maximum(self.span * self.drift_rate(t, particles) / _CELL, 1)
-        reached = particles + jnp.sqrt(self.span / first) * deviation * scatter(particles)
-        rate = self.drift_rate(t, reached) + self._noise_rate(t, reached)
-        cells = jnp.maximum(self.span * rate / _CELL, first)
-        cells = jnp.minimum(self._cells_ahead(t, reached, cells), 64 * first)
-        cells = jnp.maximum(cells, jnp.minimum(kernel_rate(particles, self.span * cov) / 2, 32))
+        first = jnp.maximum(self.span * self.drift_rate(t, particles) / needs.reach, 1)
+        stride = jnp.sqrt(self.span / first) * deviation
+        # A lone particle has no neighbours to show both sides.
+        ways = [scatter(particles)] if len(particles) > 1 else [1, -1]
+        reached = [particles + stride * way for way in ways]
+        rate = jnp.stack([self.drift_rate(t, x) + self._noise_rate(t, x) for x in reached]).max()
+        cells = jnp.maximum(self.span * rate / needs.reach, first)
+        cells = jnp.minimum(self._cells_ahead(t, reached[0], cells, needs.reach), 64 * first)
+        kernel_rate = needs.kernel_rate(particles, self.span * cov)
+        cells = jnp.maximum(cells, jnp.minimum(kernel_rate / 2, 32))
         if callable(self.model.Q):
             cells = jnp.maximum(cells, self._cells_for_time(particles.mean(0)))
-        elif not fixed_steps:
+        elif not needs.fixed_steps:
             cells = jnp.where((cov == 0).all() & self.plain_noise, 1, cells)
-        if implicit:
+        if needs.implicit:
             # A stiff mode forgets its noise, so only the cells near the end need to resolve it.
             left = jnp.maximum(1 - (t - self.start) / self.span, 0)
             cells = jnp.minimum(cells, jnp.maximum(1 / _LEAST_IMPLICIT_CELL, 4 / left))
@@ -144,7 +157,7 @@ class TimeScales(NamedTuple):
     def _drift(self, t: Time, x: Array) -> Array:
         return self.model.velocity(t, x, self.held)
 
-    def _cells_ahead(self, t: Time, particles: Particles, cells: Scalar) -> Scalar:
+    def _cells_ahead(self, t: Time, particles: Particles, cells: Scalar, reach: float) -> Scalar:
         """More cells if the rate more than doubles within one, with time or with the state."""
         stride = jnp.minimum(self.span / cells, self.start + self.span - t) / _LOOKS_AHEAD
         counts = jnp.arange(1, _LOOKS_AHEAD + 1, dtype=stride.dtype)
@@ -158,7 +171,7 @@ class TimeScales(NamedTuple):
         rates = for_each(self.drift_rate, t + (counts - 0.01) * stride, path)
         # A cell may end at any look, if it is short enough for all the rates up to there.
         highest = jnp.where(np.tri(_LOOKS_AHEAD, dtype=bool), rates, 0).max(1)
-        needed = jnp.maximum(cells * _LOOKS_AHEAD / counts, self.span * highest / (2 * _CELL))
+        needed = jnp.maximum(cells * _LOOKS_AHEAD / counts, self.span * highest / (2 * reach))
         return needed.min()
 
     def _noise_rate(self, t: Time, particles: Particles) -> Scalar | float:
