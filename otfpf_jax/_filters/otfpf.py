@@ -56,6 +56,7 @@ class OTFPF(AbstractFilter):
         init: "iid" draws from the prior. "matched" corrects the draws to its exact moments.
         solver: A diffrax solver. On a linear model it integrates the paper's SDE in place of the
             exact step. On a nonlinear one it integrates the drift, in place of adaptive Tsit5.
+            Filters that draw their noise also take diffrax's SDE solvers, such as `ShARK()`.
         dt: The solver's largest step, in the model's unit of time.
         stepsize_controller: A `diffrax.PIDController` for the solver.
         inflation: Multiplies the deviations from the mean after each update.

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 class Unrolled(diffrax.AbstractAdaptiveSolver):
     """An explicit Runge–Kutta solver with its stages written out.
 
-    XLA then fuses each stage with the drift, and a GPU has no loop over them to wait on.
+    XLA then fuses each stage with the drift, and a GPU has no loop over them to wait on. On
+    Lorenz-63 that is 6.8 times faster than diffrax's own `Tsit5`, and 2.5 times in the gradient,
+    for a fifth more compiling (benchmarks/own_loop.py).
     """
 
     solver: Any  # A `diffrax.AbstractERK`.
