@@ -6,13 +6,14 @@ import re
 import otfpf_jax as fpf
 
 SECTIONS = {
-    "Models": "Gaussian LinearModel NonlinearModel",
+    "Models": "Gaussian LinearModel NonlinearModel DiscreteLinearModel DiscreteNonlinearModel "
+    "FromInputs stationary",
     "Data": "Samples Increments simulate",
     "Filters": "Kalman OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF CustomFilter "
     "ConstantGain "
     "GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
-    "Running": "run smooth forecast Save Result State save_state load_state FilterError "
-    "FilterWarning",
+    "Running": "run smooth forecast sample_paths Save Result State save_state load_state "
+    "FilterError FilterWarning",
     "Fitting": "fit Fit Positive Bounded Covariance Fixed profile_likelihood FitWarning",
     "Batches": "replicate variance_study VarianceStudy",
     "Transport": "as_terms solve_lyapunov transport_map TransportMap wasserstein_distance",

@@ -17,13 +17,16 @@ from ._fitting.fitting import Fit, FitWarning, fit
 from ._fitting.parameters import Bounded, Covariance, Fixed, Positive
 from ._fitting.profiling import profile_likelihood
 from ._forecasts.feedback import optimal_skew
+from ._models.from_inputs import FromInputs
 from ._models.gaussian import Gaussian
-from ._models.linear import LinearModel
-from ._models.nonlinear import NonlinearModel
+from ._models.linear import DiscreteLinearModel, LinearModel
+from ._models.nonlinear import DiscreteNonlinearModel, NonlinearModel
+from ._models.stationary import stationary
 from ._models.transport import TransportMap, solve_lyapunov, transport_map, wasserstein_distance
 from ._running.doubts import FilterWarning
 from ._running.filtering import forecast, run
 from ._running.paper_terms import as_terms
+from ._running.paths import sample_paths
 from ._running.result import Result, Save
 from ._running.simulation import simulate
 from ._running.smoothing import smooth
@@ -43,12 +46,15 @@ __all__ = [
     "CustomFilter",
     "DeterministicFPF",
     "DiffusionMapGain",
+    "DiscreteLinearModel",
+    "DiscreteNonlinearModel",
     "EnKF",
     "FilterError",
     "FilterWarning",
     "Fit",
     "FitWarning",
     "Fixed",
+    "FromInputs",
     "GalerkinGain",
     "Gaussian",
     "Increments",
@@ -75,10 +81,12 @@ __all__ = [
     "profile_likelihood",
     "replicate",
     "run",
+    "sample_paths",
     "save_state",
     "simulate",
     "smooth",
     "solve_lyapunov",
+    "stationary",
     "transport_map",
     "variance_study",
     "wasserstein_distance",

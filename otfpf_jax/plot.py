@@ -19,6 +19,7 @@ __all__ = [
     "history",
     "innovations",
     "particles",
+    "prediction",
     "profile",
     "variance",
 ]
@@ -40,16 +41,38 @@ def estimate(
         _column("component", component, result.mean),
         _column("component", component, result.var),
     )
-    ax, times = _axes(ax, "time", f"x{component}"), _times(result)
-    if data is not None:
-        if not isinstance(data, Samples):
-            raise TypeError(f"`data` must be Samples, but is a {type(data).__name__}.")
-        ax.plot(_times(data), _column("channel", channel, data.y), ".", color="0.35", markersize=3)
-    (line,) = ax.plot(times, mean, label=label)
-    band = _Z * np.sqrt(variance)
-    ax.fill_between(times, mean - band, mean + band, color=line.get_color(), alpha=0.2, linewidth=0)
-    if label is not None:
-        ax.legend(loc="upper right")
+    ax = _axes(ax, "time", f"x{component}")
+    _draw_data(ax, data, channel)
+    _draw_band(ax, _times(result), mean, variance, label)
+    return ax
+
+
+def prediction(
+    result: Result,
+    channel: int = 0,
+    *,
+    data: Samples | None = None,
+    forecast: Result | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One channel as predicted from the rows before, and then a `forecast` of it.
+
+    The bands are 1.96 standard deviations of the observation, its noise included. Where the `data`
+    are given, the wide band that a diffuse prior starts with does not set the scale.
+    """
+    ax = _axes(ax, "time", f"y{channel}")
+    _draw_data(ax, data, channel)
+    shown = [] if data is None else [_column("channel", channel, data.y)]
+    for part, name in ((result, label), (forecast, "forecast")):
+        if part is not None:
+            mean, var = (_column("channel", channel, x) for x in (part.y_mean, part.y_var))
+            _draw_band(ax, _times(part), mean, var, name)
+            usual = (var <= 9 * np.median(var)) | (part is forecast)
+            shown += [(mean + side * _Z * np.sqrt(var))[usual] for side in (-1, 1)]
+    values = np.concatenate(shown)
+    if data is not None and (values := values[np.isfinite(values)]).size and np.ptp(values):
+        ax.set_ylim(values.min() - 0.05 * np.ptp(values), values.max() + 0.05 * np.ptp(values))
     return ax
 
 
@@ -163,6 +186,22 @@ def _axes(ax: "Axes | None", x_label: str, y_label: str) -> "Axes":
     ax.set_xlabel(x_label, parse_math=False)
     ax.set_ylabel(y_label, parse_math=False)
     return ax
+
+
+def _draw_data(ax: "Axes", data: Samples | None, channel: int) -> None:
+    if data is None:
+        return
+    if not isinstance(data, Samples):
+        raise TypeError(f"`data` must be Samples, but is a {type(data).__name__}.")
+    ax.plot(_times(data), _column("channel", channel, data.y), ".", color="0.35", markersize=3)
+
+
+def _draw_band(ax: "Axes", times: Any, mean: Any, variance: Any, label: str | None) -> None:
+    (line,) = ax.plot(times, mean, label=label)
+    band = _Z * np.sqrt(variance)
+    ax.fill_between(times, mean - band, mean + band, color=line.get_color(), alpha=0.2, linewidth=0)
+    if label is not None:
+        ax.legend(loc="upper right")
 
 
 def _times(source: Result | Samples) -> Any:

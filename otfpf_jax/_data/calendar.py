@@ -41,28 +41,30 @@ class Calendar:
         name = None if zone is None else zone_name(zone)
         return Calendar(unit_length(time_unit), start, name, dates.unit, durations)
 
-    def agrees_with(self, other: "Calendar") -> bool:
+    def agrees_with(self, other: object) -> bool:
         """Whether the two give every date the same time."""
+        if not isinstance(other, Calendar):
+            return False
         mine, theirs = ((c.unit, c.origin, c.zone is None, c.durations) for c in (self, other))
         return mine == theirs
 
     def read(self, name: str, times: Any) -> Clock:
         """The clock of one time or several, given as numbers, as dates or as their text."""
-        times = native_column(times)
-        if not isinstance(times, list | tuple) and not np.ndim(times):
-            times = [times[()] if isinstance(times, np.ndarray) else times]
+        dates = self.dates_in(name, times := listed(times))
+        return Clock.of(name, times) if dates is None else self.to_clock(dates)
+
+    def dates_in(self, name: str, times: Any) -> Any:
+        """Several times as a pandas index, or `None` if they are numbers."""
         if not is_traced(times) and _holds_text(times):
             times = [
                 _parse(name, x, self.zone, self.durations) if isinstance(x, str) else x
                 for x in times
             ]
         dates = as_dates(times)
-        if dates is None:
-            return Clock.of(name, times)
-        if (dates.dtype.kind == "m") != self.durations:
+        if dates is not None and (dates.dtype.kind == "m") != self.durations:
             given, had = ("dates", "time spans") if self.durations else ("time spans", "dates")
             raise ValueError(f"`{name}` must hold {had}, as the data do, but holds {given}.")
-        return self.to_clock(dates)
+        return dates
 
     def to_clock(self, dates: Any) -> Clock:
         """The times of a pandas index."""
@@ -112,6 +114,14 @@ class Calendar:
             if np.abs(ticks * UNITS[name] - exact).max(initial=0) <= slack:
                 break
         return ticks.astype(np.int64), name
+
+
+def listed(times: Any) -> Any:
+    """One time or several, as several."""
+    times = native_column(times)
+    if isinstance(times, list | tuple) or np.ndim(times):
+        return times
+    return [times[()] if isinstance(times, np.ndarray) else times]
 
 
 def _holds_text(times: Any) -> bool:

@@ -18,10 +18,12 @@ class Clock(LightModule):
 
     Single precision resolves only 128 s at a Unix time of 1.8e9. The two residues hold what
     rounding took from `value`, so differences of times are exact to the working precision.
+    Where time is counted in rows, `label` holds each row's date.
     """
 
     value: Float[Array, "*shape"]
     residue: Float[Array, "*shape 2"]
+    label: "Clock | None" = None
 
     @staticmethod
     def of(name: str, times: Any) -> "Clock":
@@ -53,7 +55,12 @@ class Clock(LightModule):
         return Clock(to_device(value), to_device(residue))
 
     def __getitem__(self, index: Any) -> "Clock":
-        return edited(self, value=self.value[index], residue=self.residue[index])
+        label = None if self.label is None else self.label[index]
+        return edited(self, value=self.value[index], residue=self.residue[index], label=label)
+
+    def labelled(self, label: "Clock | None") -> "Clock":
+        """The same times with other labels."""
+        return edited(self, label=label)
 
     def __sub__(self, earlier: "Clock") -> Array:
         residue = self.residue - earlier.residue
@@ -82,4 +89,5 @@ def _single_time(times: Any) -> Clock | None:
     value = np.array([time], jax.dtypes.canonicalize_dtype(float))
     if value.item() != time:
         return None
-    return edited(object.__new__(Clock), value=value, residue=np.zeros((1, 2), value.dtype))
+    residue = np.zeros((1, 2), value.dtype)
+    return edited(object.__new__(Clock), value=value, residue=residue, label=None)

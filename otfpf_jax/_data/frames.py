@@ -9,6 +9,7 @@ from .calendar import Calendar
 from .clock import Clock
 from .dates import as_dates
 from .foreign import foreign_frame, library_of
+from .rows import RowCalendar
 
 Columns = Hashable | Sequence[Hashable] | None
 
@@ -19,7 +20,7 @@ class Table(NamedTuple):
     clock: Clock
     values: np.ndarray
     inputs: np.ndarray | None
-    calendar: Calendar | None
+    calendar: Calendar | RowCalendar | None
 
 
 def read_frame(
@@ -37,25 +38,32 @@ def read_frame(
         raise ValueError("`observe` must name at least one column, but none is left.")
 
     times = frame.index if time is None else frame[time_names[0]]
-    dates = as_dates(times)
-    if dates is not None:
-        calendar = Calendar.of(dates, time_unit, origin)
-        clock = calendar.to_clock(dates)
-    elif time_unit is not None or origin is not None:
-        raise ValueError(
-            f"`time_unit` and `origin` are for dates, but the times have type {times.dtype}. "
-            "Name the column of dates with `time=`, and convert text with `pandas.to_datetime`."
-        )
-    else:
-        # Whole numbers stay whole, since a double cannot hold Unix nanoseconds.
-        whole = times.dtype.kind in "iu" and not times.hasnans
-        numbers = times.to_numpy() if whole else _numbers("The time", times)
-        calendar, clock = None, Clock.of("time", numbers)
+    clock, calendar = _clock_of(times, time_unit, origin)
 
     def stack(names: list) -> np.ndarray:
         return np.stack([_numbers(f"Column {name!r}", frame[name]) for name in names], 1)
 
     return Table(clock, stack(observed), stack(input_names) if input_names else None, calendar)
+
+
+def _clock_of(times: Any, unit: Any, origin: Any) -> tuple[Clock, Calendar | RowCalendar | None]:
+    dates, by_row = as_dates(times), isinstance(unit, str) and unit.lower() in ("row", "rows")
+    if by_row and origin is not None:
+        raise ValueError('With `time_unit="row"` the first row is at t = 0, so give no `origin`.')
+    if dates is not None and not by_row:
+        calendar = Calendar.of(dates, unit, origin)
+        return calendar.to_clock(dates), calendar
+    if dates is not None:
+        return RowCalendar.of(dates, None)
+    if not by_row and (unit is not None or origin is not None):
+        raise ValueError(
+            f"`time_unit` and `origin` are for dates, but the times have type {times.dtype}. "
+            "Name the column of dates with `time=`, and convert text with `pandas.to_datetime`."
+        )
+    # Whole numbers stay whole, since a double cannot hold Unix nanoseconds.
+    whole = times.dtype.kind in "iu" and not times.hasnans
+    clock = Clock.of("time", times.to_numpy() if whole else _numbers("The time", times))
+    return RowCalendar.of(None, clock) if by_row else (clock, None)
 
 
 def _as_pandas(frame: Any, time: Hashable) -> Any:

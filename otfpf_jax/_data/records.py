@@ -4,22 +4,24 @@ from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import as_float, as_parts
+from .._arrays import as_flag, as_float, as_parts, edited
 from .._checks import Fault, backend, first_fault, not_finite, vet
 from .._modules import LightModule
-from .calendar import Calendar
 from .clock import Clock
 from .frames import Columns, read_frame
+from .rows import AnyCalendar, RowCalendar, rows_after
 
 
 class AbstractRecord(LightModule):
     """Observations with their times and inputs."""
 
     _clock: eqx.AbstractVar[Clock]
-    _calendar: eqx.AbstractVar[Calendar | None]
+    _calendar: eqx.AbstractVar[AnyCalendar | None]
     inputs: eqx.AbstractVar[Float[Array, "T p"] | None]
+    interpolate: eqx.AbstractVar[bool]
 
     def __check_init__(self) -> None:
         check_shapes(self)
@@ -76,18 +78,23 @@ class Samples(AbstractRecord):
         inputs: Shape (T, p), or (T,) if p = 1. A row holds from its time until the next one;
             the first row also holds from `t0`.
         t0: The time at which the prior holds; by default `ts[0]`.
+        interpolate: Joins the rows of `inputs` by straight lines, in place of holding them.
     """
 
     _clock: Clock
     y: Float[Array, "T m"]
     inputs: Float[Array, "T p"] | None
     _start: Clock | None
-    _calendar: Calendar | None = eqx.field(static=True)
+    _calendar: AnyCalendar | None = eqx.field(static=True)
+    interpolate: bool = eqx.field(static=True)
 
-    def __init__(self, ts: Any, y: Any, *, inputs: Any = None, t0: Any = None):
+    def __init__(
+        self, ts: Any, y: Any, *, inputs: Any = None, t0: Any = None, interpolate: bool = False
+    ):
         self._clock, self._calendar = _dated_clock(ts)
         self.y = _as_rows("y", y)
         self.inputs = None if inputs is None else _as_rows("inputs", inputs)
+        self.interpolate = as_flag("interpolate", interpolate) and inputs is not None
         self._start = None if t0 is None else Clock.of("t0", t0)
 
     @property
@@ -105,6 +112,7 @@ class Samples(AbstractRecord):
         time_unit: Any = None,
         origin: Any = None,
         t0: Any = None,
+        interpolate: bool = False,
     ) -> "Samples":
         """Reads a frame. Missing values of any dtype are not observed.
 
@@ -116,15 +124,18 @@ class Samples(AbstractRecord):
             inputs: The columns of inputs.
             time_unit: For dates, the unit that the model's rates are per: "s", "min", "h", "day",
                 "week", "year" (365.25 days), "month" (a twelfth of that), a time span, or a
-                pandas frequency such as "MS".
+                pandas frequency such as "MS". With "row" the rows are one unit apart, and keep
+                their dates as labels. They count from 0, or on from a `state`.
             origin: The date of t = 0. The default, 1970-01-01, is the same for every frame, so
                 one frame can continue another.
             t0: The date or time at which the prior holds.
+            interpolate: As in `Samples`.
         """
         table = read_frame(frame, time, observe, inputs, time_unit, origin)
         if t0 is not None and table.calendar is not None:
             t0 = table.calendar.read("t0", [t0])[0]
-        return Samples(Dated(table.clock, table.calendar), table.values, inputs=table.inputs, t0=t0)
+        times = Dated(table.clock, table.calendar)
+        return Samples(times, table.values, inputs=table.inputs, t0=t0, interpolate=interpolate)
 
 
 class Increments(AbstractRecord):
@@ -136,20 +147,25 @@ class Increments(AbstractRecord):
         ts: Times in the model's unit, shape (T + 1,). They may be uneven.
         dz: Z(ts[k + 1]) − Z(ts[k]), shape (T, m), or (T,) if m = 1. NaN is not observed.
         inputs: Shape (T + 1, p), or flat if p = 1. A row holds from its time until the next one.
+        interpolate: Joins the rows of `inputs` by straight lines, in place of holding them.
     """
 
     _clock: Clock
     dz: Float[Array, "T m"]
     inputs: Float[Array, "T+1 p"] | None
-    _calendar: Calendar | None = eqx.field(static=True)
+    _calendar: AnyCalendar | None = eqx.field(static=True)
+    interpolate: bool = eqx.field(static=True)
 
-    def __init__(self, ts: Any, dz: Any, *, inputs: Any = None):
+    def __init__(self, ts: Any, dz: Any, *, inputs: Any = None, interpolate: bool = False):
         self._clock, self._calendar = _dated_clock(ts)
         self.dz = _as_rows("dz", dz)
         self.inputs = None if inputs is None else _as_rows("inputs", inputs)
+        self.interpolate = as_flag("interpolate", interpolate) and inputs is not None
 
     @staticmethod
-    def from_path(ts: Any, z: Any, *, inputs: Any = None) -> "Increments":
+    def from_path(
+        ts: Any, z: Any, *, inputs: Any = None, interpolate: bool = False
+    ) -> "Increments":
         """From the cumulative Z, shape (T + 1, m). A NaN hides the increments on both its sides."""
         # Differences are taken before any rounding to single precision.
         path, rest = as_parts("z", z)
@@ -159,7 +175,9 @@ class Increments(AbstractRecord):
         xp = backend(path)
         infinite = xp.isinf(path[1:]) | xp.isinf(path[:-1])
         dz = (path[1:] - path[:-1]) + (rest[1:] - rest[:-1])
-        return Increments(ts, xp.where(infinite, xp.inf, dz), inputs=inputs)
+        return Increments(
+            ts, xp.where(infinite, xp.inf, dz), inputs=inputs, interpolate=interpolate
+        )
 
     @staticmethod
     def from_frame(
@@ -170,25 +188,40 @@ class Increments(AbstractRecord):
         inputs: Columns = None,
         time_unit: Any = None,
         origin: Any = None,
+        interpolate: bool = False,
     ) -> "Increments":
         """Reads the cumulative Z from a frame. The arguments are `Samples.from_frame`'s."""
         table = read_frame(frame, time, observe, inputs, time_unit, origin)
         times = Dated(table.clock, table.calendar)
-        return Increments.from_path(times, table.values, inputs=table.inputs)
+        return Increments.from_path(
+            times, table.values, inputs=table.inputs, interpolate=interpolate
+        )
 
 
 class Dated(NamedTuple):
     """Times that are converted already, with the calendar that converted them."""
 
     clock: Clock
-    calendar: Calendar | None
+    calendar: AnyCalendar | None
 
 
-def dated(ts: Any, calendar: Calendar | None) -> Dated:
-    """Times given as numbers, or as dates of a known calendar."""
+def dated(ts: Any, calendar: AnyCalendar | None = None, since: Any = None) -> Dated:
+    """Times given as numbers, or as dates of a known calendar that follow the time `since`."""
     if calendar is None:
         return Dated(_dated_clock(ts).clock, None)
+    if isinstance(calendar, RowCalendar):
+        # These are counted on already, which a calendar would ask for again.
+        return Dated(calendar.after(since, ts), None)
     return Dated(calendar.read("ts", ts), calendar)
+
+
+def counted_on(data: AbstractRecord, since: Clock) -> AbstractRecord:
+    """The record, with its rows counted on from the time `since` if its unit is the row."""
+    if not isinstance(data._calendar, RowCalendar) or since.value.ndim:
+        return data
+    # The first time of increments is the last one's again.
+    steps = np.arange(len(data._clock.value)) + isinstance(data, Samples)
+    return edited(data, _clock=rows_after(since, steps).labelled(data._clock.label))
 
 
 def observations(data: AbstractRecord) -> tuple[str, Array]:

@@ -1,7 +1,7 @@
 """Both kinds of data as one sequence of steps."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,16 @@ from jaxtyping import Array, Bool, Float
 from .._checks import backend, is_traced
 from .._linalg.scans import shifted
 from .clock import Clock
-from .records import AbstractRecord, Increments, observations
+from .inputs import Ramp
+from .records import AbstractRecord, Increments, observations, start_of
 
 
 class Steps(NamedTuple):
     """Step k leads from the time before `ts[k]` up to it, and ends with an observation.
 
     `y` is NaN where it is not `observed`. The input `held` acts along the way, and `inputs` at
-    the end. A step with no span and no observation changes nothing.
+    the end. A step with no span and no observation changes nothing, unless the impulse of the row
+    before is `due` at its start. That is `None` for a model without one.
     """
 
     start: Float[Array, " T"]
@@ -26,15 +28,16 @@ class Steps(NamedTuple):
     span: Float[Array, " T"]
     y: Float[Array, "T m"]
     observed: Bool[Array, "T m"]
-    held: Float[Array, "T p"] | None
+    held: Float[Array, "T p"] | Ramp | None
     inputs: Float[Array, "T p"] | None
+    due: Bool[Array, " T"] | None = None
 
     @staticmethod
     def of(
         data: AbstractRecord, since: Clock, last_input: Array | None, dtype: np.dtype
     ) -> "Steps":
         """The steps from the time `since` through the data."""
-        before = shifted(since, data._clock)
+        before = shifted(since.labelled(None), data._clock.labelled(None))
         span = (data._clock - before).astype(dtype)
         y = observations(data)[1].astype(dtype)
         if isinstance(data, Increments):
@@ -43,8 +46,11 @@ class Steps(NamedTuple):
             )
         observed = ~jnp.isnan(y)
         inputs = None if data.inputs is None else data.inputs.astype(dtype)
-        held = None if inputs is None or last_input is None else shifted(last_input, inputs)
+        held: Any = None if inputs is None or last_input is None else shifted(last_input, inputs)
         start, end = before.value.astype(dtype), data._clock.value.astype(dtype)
+        if data.interpolate and held is not None:
+            length = jnp.where(span > 0, span, 1)[:, None]
+            held = Ramp(held, jnp.where(span[:, None] > 0, (inputs - held) / length, 0), start)
         return Steps(start, end, span, y, observed, held, inputs)
 
     @property
@@ -90,3 +96,11 @@ def most_cells(since: Clock, clock: Clock, dt: float | None) -> int | None:
     # Few sizes mean few programs. Where some steps are far longer, all would pay for those.
     most = int(cells.max()) if cells.max() <= 16 else 2 ** math.ceil(math.log2(cells.max()))
     return most if most <= 4 * cells.mean() else None
+
+
+def has_unit_steps(data: AbstractRecord) -> bool:
+    """Whether no step from the prior on is known to be longer than one unit of time."""
+    if is_traced((data._clock, getattr(data, "_start", None))):
+        return False
+    known = jax.tree.map(lambda x: x if is_traced(x) else np.asarray(x), data)
+    return most_cells(start_of(known), known._clock, 1.0) == 1

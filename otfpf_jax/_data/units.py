@@ -44,7 +44,9 @@ _FREQUENCIES = _table(
     }
 )
 _WORKING_TIME = ("B", "C", "BH", "CBH")
-_CHOICES = '"s", "min", "h", "day", "week", "month" or "year", or a time span such as "15min"'
+_CHOICES = (
+    '"s", "min", "h", "day", "week", "month", "year" or "row", or a time span such as "15min"'
+)
 
 
 def unit_length(time_unit: Any) -> int:
@@ -118,7 +120,10 @@ def _named_length(text: str) -> int | None:
         return None
     count, name, anchor = match.groups()
     if name.upper() in _WORKING_TIME:
-        raise ValueError("working time has no fixed length, since nights and weekends pass too")
+        raise ValueError(
+            "working time has no fixed length, since nights and weekends pass too; "
+            '"row" counts the rows alone'
+        )
     length = _FREQUENCIES.get(name)
     if length is None and not anchor:
         length = UNITS.get(name.lower()) or UNITS.get(name.lower().removesuffix("s"))

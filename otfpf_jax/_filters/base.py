@@ -6,13 +6,16 @@ from collections.abc import Iterator
 import equinox as eqx
 
 from .._checks import Fault, vet
+from .._forecasts.solvers import Stepping
 from .._methods.base import AbstractMethod
 from .._models.base import AbstractModel
-from .._models.intervals import Plan
+from .._models.plan import Plan
 
 
 class AbstractFilter(eqx.Module):
     """Options, and the choice of parts that follows from them."""
+
+    _stepping: eqx.AbstractVar[Stepping]
 
     def __check_init__(self) -> None:
         vet(self)

@@ -13,7 +13,7 @@ from .._forecasts.solvers import Stepping
 from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise
 from .._models.base import AbstractModel
-from .._models.intervals import Plan
+from .._models.plan import Plan
 from .._updates.weights import Weights
 from .base import AbstractFilter
 from .choices import drawn, is_matched, particle_start, require_full_rank

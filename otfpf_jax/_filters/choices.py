@@ -17,8 +17,8 @@ from .._forecasts.solvers import Stepping
 from .._methods.around import Around
 from .._methods.stepwise import Stepwise, by_exact_law
 from .._models.base import AbstractModel, dimension
-from .._models.intervals import Plan
-from .._models.linear import LinearModel
+from .._models.linear import is_linear
+from .._models.plan import Plan
 from .._updates.base import AbstractUpdate, NoUpdate
 from .._updates.gain_flow import GainFlow
 from .._updates.gains import AbstractGain, ConstantGain
@@ -60,7 +60,7 @@ def steering_faults(
 
 def require_linear(name: str, model: AbstractModel) -> None:
     """Refuses a nonlinear model."""
-    if not isinstance(model, LinearModel):
+    if not is_linear(model):
         raise ValueError(
             f"`{name}` needs a LinearModel, but the model is nonlinear. `run` with `OTFPF(n)` "
             "takes it."
@@ -93,7 +93,7 @@ def has_paper_form(
 ) -> bool:
     """Whether the paper's equations apply as they stand."""
     plain = localization is None and isinstance(gain, ConstantGain)
-    return plain and isinstance(model, LinearModel) and n > dimension(model)
+    return plain and is_linear(model) and n > dimension(model)
 
 
 class PaperForm(NamedTuple):
@@ -114,6 +114,8 @@ def check_paper_form(
     """Refuses what the paper's SDE has no place for."""
     require_linear("as_terms", model)
     require_full_rank(n, model, "`as_terms`", "`run`")
+    if model.impulse is not None:
+        raise ValueError("`as_terms` gives an SDE, which cannot jump at an `impulse`. Use `run`.")
     inflates = not is_traced(inflation) and np.asarray(inflation) != 1
     if inflates or rotate or not has_paper_form(n, model, localization, gain):
         raise ValueError(

@@ -21,7 +21,7 @@ from .._methods.sequential import SEQUENTIAL
 from .._methods.three_passes import ThreePasses
 from .._methods.turns import SkewTurn
 from .._models.base import AbstractModel
-from .._models.intervals import Plan
+from .._models.plan import Plan
 from .._updates.square_root import SquareRoot
 from .base import AbstractFilter
 from .choices import (
@@ -79,6 +79,10 @@ class DeterministicFPF(AbstractFilter):
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
         require_linear("DeterministicFPF", model)
         require_full_rank(self.n, model, "`DeterministicFPF`", "`OTFPF(n)`")
+        if model.discrete and self.skew is not None:
+            raise ValueError(
+                "`skew` is a rate, which a discrete model has no use for. Leave it out."
+            )
         around = Around(self.inflation, self.rotate)
         if self._stepping.solver is None:
             start = WhitenedStart(self.n, self._matched)

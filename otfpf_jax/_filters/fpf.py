@@ -15,7 +15,7 @@ from .._methods.around import Around
 from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise
 from .._models.base import AbstractModel
-from .._models.intervals import Plan
+from .._models.plan import Plan
 from .._updates.base import AbstractUpdate
 from .._updates.gains import AbstractGain, ConstantGain
 from .._updates.localization import Localization

@@ -13,7 +13,7 @@ from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise, by_exact_law
 from .._methods.three_passes import ThreePasses, passes_for
 from .._models.base import AbstractModel
-from .._models.intervals import Plan
+from .._models.plan import Plan
 from .._updates.kalman import KalmanUpdate
 from .base import AbstractFilter
 from .choices import require_linear
@@ -23,7 +23,8 @@ from .choices import require_linear
 class Kalman(AbstractFilter):
     """The exact posterior of a linear model, in square-root form.
 
-    On increments it is the Kalman–Bucy filter, and on samples the continuous-discrete one.
+    On increments it is the Kalman–Bucy filter, and on samples the continuous-discrete one. On a
+    discrete model it is Kalman's own.
 
     Args:
         solver: By default each step is exact. A diffrax solver integrates the Riccati equation.

@@ -10,9 +10,8 @@ from .._arrays import as_count, as_flag, as_number
 from .._beliefs.starts import WhitenedStart
 from .._checks import Fault
 from .._forecasts.feedback import Feedback
-from .._forecasts.flow import Flow
 from .._forecasts.particle_sde import ParticleSDE
-from .._forecasts.particles import ParticleForecast, motion_for
+from .._forecasts.particles import ParticleForecast, motion_for, step_by_step
 from .._forecasts.solvers import Stepping
 from .._forecasts.transport_noise import TransportNoise
 from .._methods.around import Around
@@ -21,8 +20,8 @@ from .._methods.stepwise import Stepwise
 from .._methods.three_passes import ThreePasses, passes_for
 from .._methods.turns import LeastMovement
 from .._models.base import AbstractModel, dimension
-from .._models.intervals import Plan
-from .._models.linear import LinearModel
+from .._models.linear import is_linear
+from .._models.plan import Plan
 from .._updates.base import AbstractUpdate
 from .._updates.gains import AbstractGain, ConstantGain, DiffusionMapGain
 from .._updates.localization import Localization
@@ -102,7 +101,7 @@ class OTFPF(AbstractFilter):
             )
 
         scored = isinstance(self.gain, DiffusionMapGain)
-        distorted = not isinstance(model, LinearModel) and n > dimension(model) and not scored
+        distorted = not is_linear(model) and n > dimension(model) and not scored
         start = particle_start(n, self._matched, model, referenced=distorted)
         update = self._update(model, plan)
         if paper:
@@ -112,7 +111,7 @@ class OTFPF(AbstractFilter):
         motion = motion_for(model, stepping, n, TransportNoise())
         if isinstance(self.gain, DiffusionMapGain):
             # The score changes along the way, so its noise cannot be added all at once.
-            motion = Flow(TransportNoise(self.gain), stepping)
+            motion = step_by_step(model, stepping, TransportNoise(self.gain))
         forecast = ParticleForecast(n, motion, by_channel=self.localization is not None)
         return Stepwise(start, forecast, update, around)
 

@@ -14,8 +14,9 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from .._checks import is_traced, is_vetted
 from .._data.padding import padded
 from .._data.records import AbstractRecord, check_shapes
-from .._data.timeline import known_evenness
+from .._data.timeline import has_unit_steps, known_evenness
 from .._running.setup import check_types
+from .covariates import Extras
 
 # Records of one shape with more rows than this in all go under `vmap`, which compiles longer.
 _MANY_ROWS = 2**14
@@ -29,6 +30,7 @@ class Member(NamedTuple):
     data: AbstractRecord
     length: Int[Array, ""] | None
     key: PRNGKeyArray | None
+    extras: Extras
 
 
 class Batch(eqx.Module):
@@ -37,6 +39,7 @@ class Batch(eqx.Module):
     members: Member
     places: tuple[int, ...] = eqx.field(static=True)  # In the list that the user gave.
     even: bool | None = eqx.field(static=True)
+    unit_steps: bool = eqx.field(static=True)
     vetted: bool = eqx.field(static=True)
     together: bool = eqx.field(static=True)
 
@@ -52,6 +55,7 @@ class Batch(eqx.Module):
 class _Entry(NamedTuple):
     data: AbstractRecord
     key: PRNGKeyArray | None
+    extras: Extras
     place: int
     even: bool | None
 
@@ -71,17 +75,20 @@ def as_records(data: Any) -> list[AbstractRecord]:
 
 
 def gathered(
-    records: list[AbstractRecord], key: PRNGKeyArray | None, longer: Callable[[int], int] | None
+    records: list[AbstractRecord],
+    extras: list[Extras],
+    key: PRNGKeyArray | None,
+    longer: Callable[[int], int] | None,
 ) -> list[Batch]:
     """The batches. `longer` gives the length to pad to, from that of a batch's longest record."""
     batches: list[Batch] = []
     ragged: dict[tuple, list[_Entry]] = defaultdict(list)
-    for group in _alike(records, key):
+    for group in _alike(records, extras, key):
         stacked = group[0].data._clock.value.ndim > 1
         if stacked or (len(group) > 1 and len(group) * group[0].rows > _MANY_ROWS):
             batches.append(_batch(group, None, together=True))
         else:
-            ragged[_form(group[0].data, slice(1, None))] += group
+            ragged[_form(group[0].data, slice(1, None)), _form(group[0].extras)] += group
     for entries in ragged.values():
         for group in _of_near_lengths(entries):
             longest, lone = group[0].rows, len(group) == 1
@@ -90,11 +97,13 @@ def gathered(
     return batches
 
 
-def _alike(records: list[AbstractRecord], key: PRNGKeyArray | None) -> Iterator[list[_Entry]]:
+def _alike(
+    records: list[AbstractRecord], extras: list[Extras], key: PRNGKeyArray | None
+) -> Iterator[list[_Entry]]:
     """The records by their shapes. Their keys follow from these groups, however they are run."""
     groups = defaultdict(list)
     for place, record in enumerate(records):
-        groups[_form(record, slice(None)), known_evenness(record._clock)].append(place)
+        groups[(_form(record), _form(extras[place])), known_evenness(record._clock)].append(place)
     for index, ((_, even), places) in enumerate(groups.items()):
         own = jax.random.fold_in(key, index) if key is not None and index else key
         keys: Any = [own] * len(places)
@@ -102,11 +111,11 @@ def _alike(records: list[AbstractRecord], key: PRNGKeyArray | None) -> Iterator[
             keys = jax.random.split(own, len(places))
         elif own is not None and (series := records[places[0]]._clock.value.shape[:-1]):
             keys = [jax.random.split(own, series[0])]
-        yield [_Entry(records[k], x, k, even) for k, x in zip(places, keys, strict=True)]
+        yield [_Entry(records[k], x, extras[k], k, even) for k, x in zip(places, keys, strict=True)]
 
 
-def _form(record: AbstractRecord, axes: slice) -> tuple:
-    leaves, structure = jax.tree.flatten(record)
+def _form(tree: PyTree, axes: slice = slice(None)) -> tuple:
+    leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((x.shape[axes], x.dtype) for x in leaves)
 
 
@@ -125,9 +134,9 @@ def _of_near_lengths(entries: list[_Entry]) -> list[list[_Entry]]:
 
 def _batch(group: list[_Entry], length: int | None, together: bool) -> Batch:
     members = [
-        Member(x.data, None, x.key)
+        Member(x.data, None, x.key, x.extras)
         if length is None
-        else Member(padded(x.data, length), np.int32(x.rows), x.key)  # type: ignore[arg-type]
+        else Member(padded(x.data, length), np.int32(x.rows), x.key, x.extras)  # type: ignore[arg-type]
         for x in group
     ]
     evenness = {x.even for x in group}
@@ -135,6 +144,7 @@ def _batch(group: list[_Entry], length: int | None, together: bool) -> Batch:
         members[0] if len(group) == 1 else jax.tree.map(_stacked, *members),
         tuple(x.place for x in group),
         evenness.pop() if len(evenness) == 1 else False,
+        all(has_unit_steps(x.data) for x in group),
         all(is_vetted(x.data) for x in group),
         together,
     )

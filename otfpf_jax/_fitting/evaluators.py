@@ -11,6 +11,7 @@ from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
 from .._running.state import as_key
 from .batches import gathered
+from .covariates import Extras, of_each_series
 from .evaluation import AbstractEvaluator, TracedEvaluator
 from .host import HostEvaluator
 from .likelihood import Likelihood
@@ -26,6 +27,7 @@ def evaluating(
     family: Family,
     filter: AbstractFilter,
     records: list[AbstractRecord],
+    extras: list[Extras],
     key: Any,
     truncate: int | None = None,
     steps: int | None = None,
@@ -34,12 +36,14 @@ def evaluating(
     key = None if key is None else as_key(key)
 
     def objective(longer: Any) -> Objective:
-        return Objective(family, Likelihood(filter, gathered(records, key, longer), truncate))
+        return Objective(
+            family, Likelihood(filter, gathered(records, extras, key, longer), truncate)
+        )
 
     if not is_eager():
         yield TracedEvaluator(objective(None))
         return
-    survey = Survey.of(family, filter, records)
+    survey = Survey.of(family, filter, records, of_each_series(records[:1], extras[:1])[0])
     expected = _USUAL + _EACH * len(family.space.start()) if steps is None else steps
     with tqdm(
         desc="fit", unit=" steps", leave=False, disable=None, mininterval=0, miniters=1

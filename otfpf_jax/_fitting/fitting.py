@@ -19,6 +19,7 @@ from .._models.base import AbstractModel
 from .._running.doubts import FilterWarning
 from .._running.setup import check_types
 from .batches import as_records
+from .covariates import Extras, extras_for, of_each_series
 from .evaluation import AbstractEvaluator
 from .evaluators import evaluating
 from .likelihood import RecordDoubts
@@ -45,7 +46,7 @@ class Fit(eqx.Module):
         names: A name for each fitted entry of `params`.
         estimates: Those entries, shape (k,).
         cov: Their covariance, shape (k, k), or `None` if not computed.
-        model: `build(params)`.
+        model: `build(params)`. With `covariates` for several records, a list of each one's model.
         log_likelihood: At `params`, without the penalty.
         converged: Whether `params` is a maximum to within 3% of a standard error. Without standard
             errors: whether the gradient is a thousand times smaller, and L-BFGS gets no further.
@@ -104,7 +105,7 @@ class Fit(eqx.Module):
 
 
 def fit(
-    build: Callable[[Any], AbstractModel],
+    build: Callable[..., AbstractModel],
     params: PyTree,
     data: AbstractRecord | Sequence[AbstractRecord],
     *,
@@ -115,6 +116,7 @@ def fit(
     max_steps: int = 500,
     stderr: bool | None = None,
     truncate: int | None = None,
+    covariates: Any = None,
 ) -> Fit:
     """Finds the parameters that make the data most likely.
 
@@ -137,6 +139,9 @@ def fit(
             and without `truncate`.
         truncate: As in `run`. The gradient is then biased, so it needs an `optimizer` with no
             line search.
+        covariates: Numbers that describe each record, such as a subject's dose. `build(params,
+            covariates)` then gets each record's own. Give a list of pytrees, a pytree of arrays
+            with a row for each record, or a pandas frame.
     """
     if truncate is not None and optimizer is None:
         raise ValueError(
@@ -146,6 +151,8 @@ def fit(
     check_arguments(build, filter, optimizer)
     truncate = None if truncate is None else as_count("truncate", truncate, 1)
     max_steps, records = as_count("max_steps", max_steps, 0), as_records(data)
+    listed = isinstance(data, list | tuple)
+    extras = extras_for(records, covariates, listed)
     with usual_promotion():
         family = Family(build, Space.of(params, rescale=optimizer is None), penalty)
         size = len(family.space.start())
@@ -153,9 +160,9 @@ def fit(
             raise ValueError("`params` must hold a number to fit, but has none that is not fixed.")
         second_order = size <= _MOST_FOR_STDERR and truncate is None if stderr is None else stderr
         steps = None if optimizer is None else max_steps
-        with evaluating(family, filter, records, key, truncate, steps) as evaluator:
+        with evaluating(family, filter, records, extras, key, truncate, steps) as evaluator:
             outcome = search(evaluator, optimizer, max_steps, second_order)
-            fitted, undetermined = _report(evaluator, outcome, records)
+            fitted, undetermined = _report(evaluator, outcome, records, extras, listed)
     if not is_traced(fitted.trusted):
         _warn(outcome, fitted.names, undetermined)
         for message in _misfit(fitted.doubts()) if outcome.converged else ():
@@ -178,7 +185,11 @@ def check_arguments(build: Any, filter: Any, optimizer: Any) -> None:
 
 
 def _report(
-    evaluator: AbstractEvaluator, outcome: Outcome, records: list[AbstractRecord]
+    evaluator: AbstractEvaluator,
+    outcome: Outcome,
+    records: list[AbstractRecord],
+    extras: list[Extras],
+    listed: bool,
 ) -> tuple[Fit, Sequence[Array]]:
     """The fit, and which of its entries are confounded and which at bounds."""
     xp, trail, curvature = evaluator.xp, outcome.trail, outcome.curvature
@@ -209,7 +220,10 @@ def _report(
         "_doubts": doubts,
     }
     fields = jax.tree.map(lambda x: to_device(x) if backend(x) is np else x, fields)
-    model = family.build(fields["params"])
+    if extras[0] and (listed or records[0]._clock.value.ndim > 1):
+        model: Any = [family.build(fields["params"], *x) for x in of_each_series(records, extras)]
+    else:
+        model = family.build(fields["params"], *extras[0])
     return Fit(names=family.space.names(), model=model, **fields), undetermined
 
 

@@ -21,8 +21,8 @@ from .._arrays import cast, common_dtype, edited, flattened, unflattened
 from .._data.records import observations
 from .._linalg.kernels import UNROLLED
 from .._models import covariance
+from .._models.base import AbstractModel
 from .._models.gaussian import compact_cov
-from .._models.linear import LinearModel
 from .likelihood import Likelihood, Score
 from .objective import Family, Objective
 
@@ -59,7 +59,7 @@ def in_arrays(ready: Compile, objective: Objective, start: Vector) -> Gradient:
     packing = _Packing(objective.family, inputs, dtype)
     shapes = eqx.filter_eval_shape(_Packing.model_at, packing, start)
     form = jax.tree.structure(shapes), tuple(x.shape for x in jax.tree.leaves(shapes))
-    blank = np.zeros(sum(x.size for x in jax.tree.leaves(shapes)), shapes.A.dtype)
+    blank = np.zeros(sum(x.size for x in jax.tree.leaves(shapes)), shapes.C.dtype)
     outer = ready(_through_build, (packing,), (start, blank))
     inner = ready(_in_arrays, (objective.likelihood, _Form(*form)), (blank,))
 
@@ -95,7 +95,7 @@ class _Packing(eqx.Module):
     inputs: int | None
     dtype: np.dtype
 
-    def model_at(self, x: Vector) -> LinearModel:
+    def model_at(self, x: Vector) -> AbstractModel:
         """The model with every coefficient present, and each in its most general form."""
         model: Any = self.family.model_at(x)
         (m, d), p = model.C.shape, self.inputs
@@ -123,7 +123,8 @@ def _through_build(packing: _Packing, x: Vector, slopes: Float[Array, " arrays"]
 
 def _in_arrays(likelihood: Likelihood, form: _Form, arrays: Float[Array, " arrays"]) -> tuple:
     def loss(arrays: Array) -> tuple[Array, list[Score]]:
-        total, scores = likelihood(form.structure.unflatten(unflattened(arrays, form.shapes)))
+        model = form.structure.unflatten(unflattened(arrays, form.shapes))
+        total, scores = likelihood(lambda: model)
         return -total, scores
 
     (value, scores), slopes = jax.value_and_grad(loss, has_aux=True)(arrays)

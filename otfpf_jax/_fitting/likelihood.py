@@ -1,5 +1,7 @@
 """The log-likelihood of a fit's records, as a function of the model."""
 
+import functools
+from collections.abc import Callable
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -8,7 +10,7 @@ import jax
 from jaxtyping import Array, Float
 
 from .._checks import Verdict
-from .._data.calendar import Calendar
+from .._data.rows import AnyCalendar
 from .._filters.base import AbstractFilter
 from .._models.base import AbstractModel
 from .._running.doubts import Doubts
@@ -29,7 +31,7 @@ class RecordDoubts(eqx.Module):
     """The doubts about one batch, and its records' places if the user gave a list of them."""
 
     doubts: Doubts
-    calendar: Calendar | None = eqx.field(static=True)
+    calendar: AnyCalendar | None = eqx.field(static=True)
     places: tuple[int, ...] | None = eqx.field(static=True)
 
     def messages(self) -> list[str]:
@@ -50,9 +52,16 @@ class Likelihood(eqx.Module):
     batches: list[Batch]
     truncate: int | None = eqx.field(static=True)
 
-    def __call__(self, model: AbstractModel) -> tuple[Float[Array, ""], list[Score]]:
-        """The total, which is −inf where the filter fails, and each batch's score."""
-        scores = [self._score(model, batch) for batch in self.batches]
+    def __call__(
+        self, model_for: Callable[..., AbstractModel]
+    ) -> tuple[Float[Array, ""], list[Score]]:
+        """The total, which is −inf where the filter fails, and each batch's score.
+
+        `model_for` takes a record's extras.
+        """
+        if not self.batches[0].members.extras:
+            model_for = functools.partial(lambda model: model, model_for())
+        scores = [self._score(model_for, batch) for batch in self.batches]
         return sum(score.log_likelihood.sum() for score in scores), scores  # type: ignore[return-value]
 
     def doubts(self, scores: list[Score]) -> tuple[RecordDoubts, ...]:
@@ -80,11 +89,14 @@ class Likelihood(eqx.Module):
     def _places(self, batch: Batch) -> tuple[int, ...] | None:
         return None if len(self.batches) == len(batch.places) == 1 else batch.places
 
-    def _score(self, model: AbstractModel, batch: Batch) -> Score:
+    def _score(self, model_for: Callable[..., AbstractModel], batch: Batch) -> Score:
         def one(member: Member) -> Score:
-            job, facts = prepare(self.filter, model, member.data)
+            job, facts = prepare(self.filter, model_for(*member.extras), member.data)
             vetted = facts.vetted._replace(data=batch.vetted)
-            facts = facts._replace(plan=facts.plan._replace(even=batch.even), vetted=vetted)
+            plan = facts.plan._replace(even=batch.even)
+            if job.model.discrete and batch.unit_steps:
+                plan = plan._replace(cells=1)
+            facts = facts._replace(plan=plan, vetted=vetted)
             job = job._replace(length=member.length)
             state = first_state(job, facts, member.key, None, None)
             alone = not batch.together

@@ -1,5 +1,6 @@
 """The function that `fit` minimises."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +16,13 @@ from .parameters import Space
 class Family(eqx.Module):
     """The model and the penalty at each point of the coordinates."""
 
-    build: Callable[[PyTree], AbstractModel]
+    build: Callable[..., AbstractModel]
     space: Space
     penalty: Callable[[PyTree], Any] | None
 
-    def model_at(self, x: Float[Array, " k"]) -> AbstractModel:
-        """What `build` gives."""
-        model = self.build(self.space.params(x))
+    def model_at(self, x: Float[Array, " k"], *extras: PyTree) -> AbstractModel:
+        """What `build` gives, for a record's covariates if there are any."""
+        model = self.build(self.space.params(x), *extras)
         if not isinstance(model, AbstractModel):
             raise TypeError(f"`build` must return a model, but returns a {type(model).__name__}.")
         return as_built(model)
@@ -47,6 +48,6 @@ class Objective(eqx.Module):
 
     def scored(self, x: Float[Array, " k"]) -> tuple[Float[Array, ""], list[Score]]:
         """The value, and each batch's score."""
-        total, scores = self.likelihood(self.family.model_at(x))
+        total, scores = self.likelihood(functools.partial(self.family.model_at, x))
         value = self.family.penalty_at(x) - total.astype(x.dtype)
         return jnp.where(jnp.isfinite(value), value, jnp.inf), scores

@@ -13,6 +13,7 @@ from .._filters.base import AbstractFilter
 from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel
 from .batches import as_records
+from .covariates import extras_for
 from .evaluators import evaluating
 from .fitting import KALMAN, check_arguments
 from .objective import Family
@@ -21,7 +22,7 @@ from .search import search
 
 
 def profile_likelihood(
-    build: Callable[[Any], AbstractModel],
+    build: Callable[..., AbstractModel],
     params: PyTree,
     data: AbstractRecord | Sequence[AbstractRecord],
     name: str,
@@ -29,6 +30,7 @@ def profile_likelihood(
     *,
     filter: AbstractFilter = KALMAN,
     key: PRNGKeyArray | None = None,
+    covariates: Any = None,
 ) -> Float[Array, " k"]:
     """The best log-likelihood with one parameter held at each of some values, shape (k,).
 
@@ -41,6 +43,7 @@ def profile_likelihood(
     """
     check_arguments(build, filter, None)
     records = as_records(data)
+    extras = extras_for(records, covariates, isinstance(data, list | tuple))
     names = [name_of(path) for path, _ in jax.tree.leaves_with_path(params, is_leaf=is_marked)]
     if name not in names:
         raise ValueError(f"`name` must be one of {names}, but is {name!r}.")
@@ -55,7 +58,7 @@ def profile_likelihood(
 
         held = jax.tree.map_with_path(hold, params, is_leaf=is_marked)
         family = Family(build, Space.of(held, rescale=True), None)
-        with evaluating(family, filter, records, key) as evaluator:
+        with evaluating(family, filter, records, extras, key) as evaluator:
             if not len(evaluator.start):
                 return -evaluator.point(evaluator.start).value
             return -search(evaluator, None, 500, True).trail.best.value

@@ -10,8 +10,10 @@ import numpy as np
 
 from .._data.padding import shared_length
 from .._data.records import AbstractRecord
-from .._models.linear import LinearModel, varying
+from .._models.coefficients import varying
+from .._models.linear import is_linear
 from .._running.setup import check_job, prepare
+from .covariates import Extras
 from .objective import Family
 
 
@@ -20,7 +22,7 @@ class Survey(NamedTuple):
 
     Attributes:
         fingerprint: Of the trace, so that a changed global variable gets a new program.
-        constant: The models are linear, with no function in them.
+        constant: The models are linear, with no function in them, and the same for all records.
         exact: As in `AbstractMethod`.
         footprint: As in `Facts`.
     """
@@ -31,22 +33,27 @@ class Survey(NamedTuple):
     footprint: int
 
     @staticmethod
-    def of(family: Family, filter: Any, records: list[AbstractRecord]) -> "Survey":
-        """It also refuses a model that does not fit the filter or the records."""
+    def of(family: Family, filter: Any, records: list[AbstractRecord], extras: Extras) -> "Survey":
+        """It also refuses a model that does not fit the filter or the records.
+
+        `extras` are those of any one series.
+        """
         found: list = []
 
-        def look(arrays: Family, x: Any) -> Any:
+        def look(arrays: Family, x: Any, extras: Extras) -> Any:
             whole = eqx.combine(arrays, family)
-            model = whole.model_at(x)
+            model = whole.model_at(x, *extras)
             for record in {_columns(record): record for record in records}.values():
                 job, facts = prepare(filter, model, record)
                 if record._clock.value.ndim == 1:
                     check_job(job)
-            constant = isinstance(model, LinearModel) and not varying(model)
+            constant = is_linear(model) and not (
+                varying(model) or callable(model.impulse) or extras
+            )
             found.extend([constant, filter.method(model, facts.plan).exact, facts.footprint])
             return eqx.filter((model, whole.penalty_at(x)), eqx.is_array)
 
-        trace = jax.make_jaxpr(look)(eqx.filter(family, eqx.is_array), family.space.start())
+        trace = jax.make_jaxpr(look)(eqx.filter(family, eqx.is_array), family.space.start(), extras)
         digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(trace)).encode())
         for array in trace.consts:
             is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from .._linalg.draws import Key
 from .._models.base import AbstractModel
-from .._models.intervals import Interval, Plan
+from .._models.intervals import Interval
+from .._models.plan import Plan
 
 
 class Keys(NamedTuple):

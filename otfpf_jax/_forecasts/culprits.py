@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._checks import Fault, FilterError
 from .._models.base import AbstractModel, Time, dimension
 from .._models.intervals import Interval
-from .._models.nonlinear import NonlinearModel
+from .._models.linear import is_linear
 from .integration import Solution
 
 _SHOWN_COMPONENTS = 6
@@ -16,23 +16,23 @@ _SHOWN_COMPONENTS = 6
 
 def solver_culprits(model: AbstractModel, interval: Interval, solution: Solution) -> list[Fault]:
     """What failed at the solver's last finite point, or an Euler step on from there."""
-    if not isinstance(model, NonlinearModel):
+    if is_linear(model):
         return []
     model, u, t, step, last = lax.stop_gradient(
         (model, interval.held, solution.time, solution.step, solution.y[:, : dimension(model)])
     )
-    velocities = jax.vmap(model.velocity, (None, 0, None))(t, last, u)
+    velocities = jax.vmap(model.dynamics, (None, 0, None))(t, last, u)
     ahead = jnp.where(jnp.isfinite(velocities).all(), last + step * velocities, last)
-    functions = {"drift": model.velocity}
+    functions = {"drift": model.dynamics}
     functions |= {"observe": model.output} if interval.plan.continuous else {}
     later = jnp.where(jnp.isfinite(velocities).all(), t + step, t)
     faults = [
-        _culprit(name, later, ahead, jax.vmap(function, (None, 0, None))(later, ahead, u))
+        culprit(name, later, ahead, jax.vmap(function, (None, 0, None))(later, ahead, u))
         for name, function in functions.items()
     ]
     if callable(model.Q):
         noises = jax.vmap(model.diffusion, (None, 0, None))(t, last, u)
-        faults.append(_culprit("Q", t, last, noises))
+        faults.append(culprit("Q", t, last, noises))
     return [fault._replace(present=fault.present & ~solution.reached) for fault in faults]
 
 
@@ -40,12 +40,14 @@ def output_culprits(
     model: AbstractModel, interval: Interval, particles: Array, outputs: Array
 ) -> list[Fault]:
     """The fault of `observe` at a sample. It may be harmless in a channel that is missing."""
-    if not isinstance(model, NonlinearModel):
+    if is_linear(model):
         return []
-    return [_culprit("observe", interval.end, particles, outputs)]
+    return [culprit("observe", interval.end, particles, outputs)]
 
 
-def _culprit(name: str, t: Time, states: Float[Array, "n d"], values: Array) -> Fault:
+def culprit(name: str, t: Time, states: Float[Array, "n d"], values: Array) -> Fault:
+    """The fault of the named function, which returned these values at these states."""
+    t, states = lax.stop_gradient((t, states))
     values = values.reshape(len(states), -1)
     bad = jnp.isfinite(states).all(1) & ~jnp.isfinite(values).all(1)
     shown = states[jnp.argmax(bad), :_SHOWN_COMPONENTS]

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._data.inputs import Input
 from .._linalg.kernels import epsilon, identity, matmul, null_pivots, scatter
 from .._linalg.polar import polar
 from .._linalg.tracing import reads
 from .._models import covariance
-from .._models.base import AbstractModel, Input, Time
+from .._models.base import AbstractModel, Time
 
 Vector = Float[Array, " d"]
 

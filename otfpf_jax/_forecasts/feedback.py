@@ -12,9 +12,9 @@ from .._linalg.kernels import gram, left_inverse, matmul, sandwich, symmetrise
 from .._linalg.lyapunov import lyapunov
 from .._linalg.promotion import usual_promotion
 from .._models import covariance
-from .._models.base import Time
+from .._models.base import AbstractModel, Time
+from .._models.coefficients import coefficients
 from .._models.intervals import Interval
-from .._models.linear import LinearModel, coefficients
 from .._models.sensor import SensorNoise
 
 
@@ -33,16 +33,16 @@ class Feedback(NamedTuple):
     fault: Fault
 
     @staticmethod
-    def at(model: LinearModel, interval: Interval, t: Time) -> "Feedback":
+    def at(model: AbstractModel, interval: Interval, t: Time) -> "Feedback":
         """The equations' coefficients at time t."""
-        now = coefficients(model, t)
+        now = coefficients(model, t, interval.held)
         origin = jnp.zeros_like(now.A[0])
         observed = interval.observed & interval.plan.continuous
         whitener, _, singular = SensorNoise.of(now.R, len(observed)).whitener(observed)
         rate = interval.y / jnp.where(interval.span > 0, interval.span, 1)
         rate -= model.output(t, origin, interval.held)
         white = covariance.colour(whitener, jnp.vstack([now.C.T, rate]))
-        forcing = model.velocity(t, origin, interval.held)
+        forcing = model.dynamics(t, origin, interval.held)
         return Feedback(
             now.A, forcing, covariance.dense(now.Q, len(origin)), white[:-1].T, white[-1], singular
         )

@@ -114,14 +114,14 @@ class _Piece:
             key = self.flow.path.at_nodes(*cell)[jnp.minimum(node, len(WEIGHTS) - 1)]
 
         moving, held = _together(y, extra, self.interval), self.interval.held
-        kicked = self.flow.noise.kick(moving, self.model, t, held, duration, key)
+        kicked = self.flow.noise.kick(moving, self.model, t, held, duration, key, moving.particles)
         return _apart(kicked, self.interval)
 
 
 def field_of(model: AbstractModel, interval: Interval, t: Time, y: Array) -> Array:
     """The rate of change of one particle, and of any integrals of its output that follow it."""
     point = t, y[: dimension(model)], interval.held
-    velocity = model.velocity(*point)
+    velocity = model.dynamics(*point)
     return jnp.hstack([velocity, model.output(*point)]) if interval.integrals else velocity
 
 

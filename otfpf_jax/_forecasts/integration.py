@@ -4,7 +4,8 @@ The interval is cut into cells, and each cell has stops at fixed fractions of it
 are fractions of the interval, so that a large time does not blunt them.
 
 `diffeqsolve` has no such stops. Even without them, this loop is 2 to 3 times faster on Lorenz-63,
-and 1.2 to 1.5 times in the gradient, though it compiles half as long again (benchmarks/own_loop.py).
+and 1.2 to 1.5 times in the gradient, though it compiles half as long again
+(benchmarks/own_loop.py).
 """
 
 import dataclasses

@@ -9,11 +9,12 @@ from .._beliefs.predictions import GaussianPrediction, Sum
 from .._linalg.conditioning import rounding_floor
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul, row_norms
+from .._models.base import AbstractModel
+from .._models.coefficients import coefficients
 from .._models.intervals import Interval
-from .._models.linear import LinearModel, coefficients
 
 
-def predict(model: LinearModel, belief: Moments, interval: Interval) -> GaussianPrediction:
+def predict(model: AbstractModel, belief: Moments, interval: Interval) -> GaussianPrediction:
     """The law of the observation and the state at the interval's end."""
     cov, floors = predicted_covariance(model, interval, belief.factored)
     means = predicted_means(model, interval, belief.mean, belief.residue)
@@ -21,7 +22,7 @@ def predict(model: LinearModel, belief: Moments, interval: Interval) -> Gaussian
 
 
 def predicted_means(
-    model: LinearModel, interval: Interval, mean: Float[Array, " d"], residue: Array | None
+    model: AbstractModel, interval: Interval, mean: Float[Array, " d"], residue: Array | None
 ) -> tuple[Sum, Sum]:
     """The expected observation and state.
 
@@ -45,11 +46,11 @@ def predicted_means(
     if interval.plan.continuous:
         return Sum(large[:m], small[:m]), Sum(large[m:], small[m:])
     expected = model.output(interval.end, large, interval.inputs)
-    return Sum(expected, matmul(coefficients(model, interval.end).C, small)), Sum(large, small)
+    return Sum(expected, matmul(_sampled(model, interval), small)), Sum(large, small)
 
 
 def predicted_covariance(
-    model: LinearModel, interval: Interval, prior: Factored
+    model: AbstractModel, interval: Interval, prior: Factored
 ) -> tuple[Factored, Float[Array, " m"]]:
     """The covariance and the floors of a `GaussianPrediction`. They do not depend on the data."""
     assert interval.transition is not None
@@ -62,15 +63,20 @@ def predicted_covariance(
         flow, noise = jnp.pad(flow, (0, d)) + corner, noise.pad(0, d)
     joint = prior.transform(flow) + noise
     if not interval.plan.continuous:
-        joint = joint.prepend(coefficients(model, interval.end).C)
+        joint = joint.prepend(_sampled(model, interval))
     return joint + interval.noise.cov.pad(0, len(prior.matrix)), floors
 
 
-def _floors(model: LinearModel, interval: Interval, lower: Array) -> Float[Array, " m"]:
+def _floors(model: AbstractModel, interval: Interval, lower: Array) -> Float[Array, " m"]:
     assert interval.transition is not None
     transition, m = interval.transition, len(interval.y)
     spread = matmul(jnp.abs(transition.flow), row_norms(lower)) + row_norms(transition.noise.factor)
     if not interval.plan.continuous:
-        spread = matmul(jnp.abs(coefficients(model, interval.end).C), spread)
+        spread = matmul(jnp.abs(_sampled(model, interval)), spread)
     sizes = jnp.hstack([spread[:m, None], interval.noise.cov.factor])
     return lax.stop_gradient(jnp.where(interval.noise.exact, rounding_floor(sizes), 0))
+
+
+def _sampled(model: AbstractModel, interval: Interval) -> Float[Array, "m d"]:
+    """C at the interval's end."""
+    return coefficients(model, interval.end, interval.inputs, "C").C

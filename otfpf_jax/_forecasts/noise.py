@@ -6,9 +6,10 @@ from typing import ClassVar
 from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Augmented
+from .._data.inputs import Input
 from .._linalg.draws import Key, normal
-from .._models.base import AbstractModel, Input, Time
-from .._models.nonlinear import NonlinearModel
+from .._models.base import AbstractModel, Time
+from .._models.linear import is_linear
 from .._models.transition import Transition
 
 
@@ -24,9 +25,16 @@ class AbstractNoise(abc.ABC):
 
     @abc.abstractmethod
     def kick(
-        self, moving: Augmented, model: AbstractModel, t: Time, u: Input, duration: Array, key: Key
+        self,
+        moving: Augmented,
+        model: AbstractModel,
+        t: Time,
+        u: Input,
+        duration: Array,
+        key: Key,
+        origins: Float[Array, "n d"],
     ) -> Augmented:
-        """Adds the noise of some duration at one instant."""
+        """Adds the noise of some duration at one instant. Q is read at the `origins`."""
 
     @abc.abstractmethod
     def rate(self, particles: Float[Array, "n d"], cov: Array) -> Array | float:
@@ -35,7 +43,7 @@ class AbstractNoise(abc.ABC):
 
 def depends_on_state(model: AbstractModel) -> bool:
     """Whether Q may differ from one particle to the next."""
-    return isinstance(model, NonlinearModel) and callable(model.Q)
+    return not is_linear(model) and callable(model.Q)
 
 
 def white_noise(key: Key, n: int, like: Float[Array, " k"]) -> Float[Array, "n k"]:

@@ -10,15 +10,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._arrays import select
 from .._beliefs.ensemble import Ensemble
 from .._checks import Fault
+from .._data.inputs import Ramp
 from .._data.timeline import Steps
 from .._linalg.draws import Key
 from .._linalg.promotion import usual_promotion
 from .._models import covariance
 from .._models.base import dimension
-from .._models.intervals import Interval, Plan
+from .._models.intervals import Interval
 from .._models.linear import LinearModel
+from .._models.plan import Plan
 from .._models.sensor import SensorNoise
 from .feedback import Feedback
 from .terms import NoiseTerm
@@ -68,7 +71,10 @@ class Equations(eqx.Module):
         row = jnp.searchsorted(ends, lax.stop_gradient(t).astype(ends.dtype), side="right")
         step = jax.tree.map(lambda x: x[jnp.minimum(row, len(ends) - 1)], self.steps)
         observed, m = step.observed & (t <= ends[-1]), len(step.y)
-        held = None if step.held is None else jnp.where(t > ends[-1], step.inputs, step.held)
+        last: Any = step.inputs
+        if isinstance(step.held, Ramp):
+            last = Ramp(last, 0 * last, step.end)
+        held = select(t > ends[-1], last, step.held)
         step = step._replace(y=jnp.where(observed, step.y, 0), observed=observed, held=held)
         # The equations read R from the model.
         noise = SensorNoise.of(jnp.ones_like(step.span), m)

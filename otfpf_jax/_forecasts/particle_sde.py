@@ -16,7 +16,8 @@ from .._linalg.draws import Key, required
 from .._linalg.kernels import epsilon, matmul, null_pivots
 from .._models import covariance
 from .._models.base import AbstractModel, Time
-from .._models.intervals import Interval, Plan, sampled_outputs
+from .._models.intervals import Interval, dosed, sampled_outputs
+from .._models.plan import Plan
 from .base import AbstractForecast, Keys
 from .brownian import Increment, drawn
 from .feedback import Feedback
@@ -58,7 +59,9 @@ class ParticleSDE(AbstractForecast):
             self.stepping.for_noise(additive=True) if self.stepping.takes_sde else self.stepping
         )
         pose = functools.partial(self._problem, model, interval, keys.forecast)
-        solution = integrate(stepping, pose, model, interval, belief.particles)
+        solution = integrate(
+            stepping, pose, model, interval, dosed(model, belief.particles, interval)
+        )
         outputs = sampled_outputs(model, solution.result, interval)
         faults += solution.faults()
         return EnsemblePrediction(interval, Ensemble(solution.result), outputs, faults=faults)

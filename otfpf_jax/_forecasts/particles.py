@@ -1,9 +1,12 @@
 """The forecast of an ensemble, a particle at a time."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import final
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Augmented, Ensemble
 from .._beliefs.links import whitened
@@ -11,11 +14,15 @@ from .._beliefs.predictions import EnsemblePrediction
 from .._linalg.draws import Key, standard_normal
 from .._linalg.kernels import diagonal
 from .._models.base import AbstractModel, dimension
-from .._models.intervals import Interval, Plan, sampled_outputs
-from .._models.linear import LinearModel
+from .._models.intervals import Interval, dosed, sampled_outputs
+from .._models.linear import is_linear
+from .._models.nonlinear import sensor_noise_reads_state
+from .._models.plan import Plan
+from .._models.sensor import SensorNoise
 from .base import AbstractForecast, Keys
 from .brownian import GivenPath
 from .culprits import output_culprits
+from .discrete import DiscreteMap
 from .flow import Flow
 from .motion import AbstractMotion, ExactTransition
 from .noise import AbstractNoise
@@ -61,6 +68,8 @@ class ParticleForecast(AbstractForecast):
         if self.resampling is not None:
             start = self.resampling(model, belief, interval, keys.mixing)
         moving = self._augmented(belief, start, interval)
+        if not self.motion.exact:
+            moving = moving._replace(particles=dosed(model, moving.particles, interval))
         moved, faults = self.motion(model, moving, interval, keys.forecast)
         ensemble = Ensemble(moved.particles, start.log_weights, moved.reference)
         if interval.plan.continuous:
@@ -70,6 +79,7 @@ class ParticleForecast(AbstractForecast):
             )
         outputs = sampled_outputs(model, moved.particles, interval)
         suspects = output_culprits(model, interval, moved.particles, outputs)
+        interval = with_mean_noise(model, interval, moved.particles, ensemble.average)
         return EnsemblePrediction(interval, ensemble, outputs, moved, faults, suspects)
 
     def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
@@ -97,6 +107,18 @@ class ParticleForecast(AbstractForecast):
         return dataclasses.replace(interval, noise=interval.noise.plus(more))
 
 
+def with_mean_noise(
+    model: AbstractModel, interval: Interval, points: Float[Array, "n d"], average: Callable
+) -> Interval:
+    """The interval, with R's `average` over some points if R depends on the state."""
+    if not sensor_noise_reads_state(model, interval.end, interval.own):
+        return interval
+    covs = jax.vmap(model.sensor_noise, (None, 0, None))(interval.end, points, interval.own)
+    covs = covs if covs.ndim == 3 else jnp.maximum(covs, 0)
+    mean = average(covs.reshape(len(covs), -1)).reshape(covs.shape[1:])
+    return dataclasses.replace(interval, noise=SensorNoise.of(mean, len(interval.y)))
+
+
 def motion_for(
     model: AbstractModel,
     stepping: Stepping,
@@ -110,6 +132,11 @@ def motion_for(
         return SolverSDE(stepping, path)
     if path is not None:
         return Flow(noise, stepping, path)
-    if isinstance(model, LinearModel) and stepping.solver is None and (n > d or d <= _LARGE):
+    if is_linear(model) and stepping.solver is None and (n > d or d <= _LARGE):
         return ExactTransition(noise)
-    return Flow(noise, stepping)
+    return step_by_step(model, stepping, noise)
+
+
+def step_by_step(model: AbstractModel, stepping: Stepping, noise: AbstractNoise) -> AbstractMotion:
+    """The motion that follows the model's own dynamics, with the noise added on the way."""
+    return DiscreteMap(noise) if model.discrete else Flow(noise, stepping)

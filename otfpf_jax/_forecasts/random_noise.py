@@ -5,14 +5,15 @@ from typing import final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Augmented, Ensemble
+from .._data.inputs import Input
 from .._linalg.draws import Key
 from .._linalg.kernels import epsilon, gram, left_inverse, matmul
 from .._linalg.rules import attach
 from .._models import covariance
-from .._models.base import AbstractModel, Input, Time
+from .._models.base import AbstractModel, Time
 from .._models.transition import Transition
 from .noise import AbstractNoise, depends_on_state, white_noise
 
@@ -33,7 +34,14 @@ class RandomNoise(AbstractNoise):
         return moving._replace(particles=moved[:, m:], carried=carried)
 
     def kick(
-        self, moving: Augmented, model: AbstractModel, t: Time, u: Input, duration: Array, key: Key
+        self,
+        moving: Augmented,
+        model: AbstractModel,
+        t: Time,
+        u: Input,
+        duration: Array,
+        key: Key,
+        origins: Float[Array, "n d"],
     ) -> Augmented:
         def noise(x: Array, draws: Array) -> Array:
             return covariance.colour(covariance.root(duration * model.diffusion(t, x, u)), draws)
@@ -41,11 +49,11 @@ class RandomNoise(AbstractNoise):
         particles = moving.particles
         draws = white_noise(key, len(particles), particles[0])
         if depends_on_state(model):
-            added = jax.vmap(noise)(particles, draws[:, None])[:, 0]
+            added = jax.vmap(noise)(origins, draws[:, None])[:, 0]
         else:
-            added = noise(particles[0], draws)
+            added = noise(origins[0], draws)
         return moving._replace(
-            particles=with_unreached_noise(particles + added, model, t, u, duration, particles)
+            particles=with_unreached_noise(particles + added, model, t, u, duration, origins)
         )
 
     def rate(self, particles: Array, cov: Array) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, final
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -11,10 +12,11 @@ from .._beliefs.predictions import GaussianPrediction
 from .._checks import failure
 from .._linalg.draws import Key
 from .._linalg.factored import Factored
-from .._linalg.kernels import identity
+from .._linalg.kernels import identity, sandwich
 from .._models import covariance
 from .._models.base import AbstractModel, Time
-from .._models.intervals import Interval, Plan
+from .._models.intervals import Interval, dosed
+from .._models.plan import Plan
 from .._models.transition import Transition
 from .base import AbstractForecast, Keys
 from .feedback import Feedback
@@ -45,7 +47,12 @@ class RiccatiForecast(AbstractForecast):
             feedback = Feedback.at(model, interval, t)
             return feedback.mean_velocity(*moments), feedback.riccati(moments[1])
 
+        def after_dose(x: Array) -> Array:
+            return dosed(model, x[None], interval)[0]
+
         start = belief.mean, belief.cov
+        if interval.due is not None:
+            start = after_dose(start[0]), sandwich(jax.jacfwd(after_dose)(start[0]), start[1])
         solution = integrate(self.stepping, lambda *_: Problem(field), model, interval, start)
         mean, cov = solution.result
         overshot = failure(

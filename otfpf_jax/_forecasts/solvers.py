@@ -114,6 +114,14 @@ class Stepping:
         """Whether it carries a second copy of the state from step to step."""
         return self._is_one_of("ReversibleHeun")
 
+    def check_model(self, discrete: bool) -> None:
+        """Refuses a solver's options for a model that has nothing to solve."""
+        if discrete and not (self.solver is self.dt is self.controller is None):
+            raise ValueError(
+                "A discrete model takes whole steps, so it has no equation for `solver`, `dt` or "
+                "`stepsize_controller` to solve. Leave them out."
+            )
+
     def for_noise(self, additive: bool) -> "Stepping":
         """The stepping to use on an SDE. It refuses a solver that the noise does not suit."""
         if self.needs_areas and self.solver.tableau.is_additive_noise() and not additive:

@@ -10,10 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._arrays import unless_differentiated
+from .._data.inputs import Input
 from .._linalg.kernels import diagonal, safe_sqrt, scatter
 from .._linalg.pieces import radians
 from .._linalg.tracing import for_each, reads, with_sensitivity
-from .._models.base import AbstractModel, Input, Time
+from .._models.base import AbstractModel, Time
 from .._models.intervals import Interval
 from .noise import depends_on_state
 
@@ -60,7 +61,7 @@ class TimeScales(NamedTuple):
         point = interval.start, model.prior.mean, interval.held
         plain = [
             unless_differentiated(jnp.asarray(True), function(*point))
-            for function in (model.velocity, model.diffusion)
+            for function in (model.dynamics, model.diffusion)
         ]
         frozen = lax.stop_gradient((model, interval.start, interval.span, interval.held))
         return TimeScales(*frozen, interval.plan.continuous, *plain)
@@ -127,7 +128,7 @@ class TimeScales(NamedTuple):
 
         def field(t: Time, x: Array, u: Input) -> Array:
             output = self.model.output(t, x, u) if self.continuous else x[:0]
-            return jnp.hstack([self.model.velocity(t, x, u), output])
+            return jnp.hstack([self.model.dynamics(t, x, u), output])
 
         both = with_sensitivity(field, self.start, x, self.held)
 
@@ -155,7 +156,7 @@ class TimeScales(NamedTuple):
         return safe_sqrt((diagonal(cov) if cov.ndim == 2 else cov) * self.span / reach)
 
     def _drift(self, t: Time, x: Array) -> Array:
-        return self.model.velocity(t, x, self.held)
+        return self.model.dynamics(t, x, self.held)
 
     def _cells_ahead(self, t: Time, particles: Particles, cells: Scalar, reach: float) -> Scalar:
         """More cells if the rate more than doubles within one, with time or with the state."""

@@ -10,12 +10,13 @@ from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Augmented, Ensemble
 from .._beliefs.shape import widen_and_smooth
+from .._data.inputs import Input
 from .._linalg.draws import Key
 from .._linalg.factored import Factored
 from .._linalg.frames import Frame, orthonormalise
 from .._linalg.kernels import diagonal, gram, left_inverse, matmul
 from .._models import covariance
-from .._models.base import AbstractModel, Input, Time
+from .._models.base import AbstractModel, Time
 from .._models.transition import Transition
 from .noise import AbstractNoise, depends_on_state, white_noise
 
@@ -50,13 +51,20 @@ class TransportNoise(AbstractNoise):
         return _widen(moving, joint[m:, m:], key, shared=shared)
 
     def kick(
-        self, moving: Augmented, model: AbstractModel, t: Time, u: Input, duration: Array, key: Key
+        self,
+        moving: Augmented,
+        model: AbstractModel,
+        t: Time,
+        u: Input,
+        duration: Array,
+        key: Key,
+        origins: Float[Array, "n d"],
     ) -> Augmented:
         def noise(x: Array) -> Array:
             return duration * model.diffusion(t, x, u)
 
         particles = moving.particles
-        cov = jax.vmap(noise)(particles).mean(0) if depends_on_state(model) else noise(particles[0])
+        cov = jax.vmap(noise)(origins).mean(0) if depends_on_state(model) else noise(origins[0])
         shaped = None if self.map is None else self._down_the_score(particles, noise, cov)
         return _widen(moving, cov, key, shaped=shaped)
 

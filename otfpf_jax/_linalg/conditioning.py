@@ -36,6 +36,7 @@ class Split(NamedTuple):
 
     A channel of y is `active` if it is observed and the channels before it do not determine it.
     For a determined channel, the whitener's row gives its distance from the determined value.
+    `variances` are those of y, whether it is observed or not.
     """
 
     whitener: Float[Array, "m m"]
@@ -43,6 +44,7 @@ class Split(NamedTuple):
     cov: Float[Array, "d d"]
     lower: Float[Array, "d d"]
     active: Bool[Array, " m"]
+    variances: Float[Array, " m"]
 
     def standardise(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
         """Independent standard normal innovations, and zero for inactive channels."""
@@ -94,7 +96,8 @@ def split(
         columns, lower = unless_needed(singular, by_gram_schmidt, lambda: (columns, lower))
     active = diagonal(columns[:m]) != 0
     whitener = invert_lower(jnp.where(active, columns[:m], identity(m, factor)))
-    return Split(whitener, matmul(columns[m:], whitener), gram(lower), lower, active)
+    variances = (factor[:m] ** 2).sum(1)
+    return Split(whitener, matmul(columns[m:], whitener), gram(lower), lower, active, variances)
 
 
 def split_matrix(
@@ -105,12 +108,18 @@ def split_matrix(
         len(observed),
         jnp.pad(observed, (0, len(joint) - len(observed)), constant_values=True),
     )
+    variances = diagonal(joint)[:m]
     joint = jnp.where(kept[:, None] & kept, joint, identity(len(joint), joint))
     whole = lax.linalg.cholesky(joint, symmetrize_input=False)
     whitener = jax.scipy.linalg.solve_triangular(whole[:m, :m], identity(m, joint), lower=True)
     lower = whole[m:, m:]
     update = Split(
-        whitener, matmul(whole[m:, :m], whitener), matmul(lower, lower.T), lower, observed
+        whitener,
+        matmul(whole[m:, :m], whitener),
+        matmul(lower, lower.T),
+        lower,
+        observed,
+        variances,
     )
     return update, stands_clear(whole, diagonal(joint))
 
@@ -126,14 +135,15 @@ def differentiable(values: Split, joint: Float[Array, "m+d m+d"]) -> Split:
     return with_numbers(values, attach(_split_change, numbers_of(values), sources))
 
 
-def numbers_of(update: Split) -> tuple[Array, Array, Array]:
+def numbers_of(update: Split) -> tuple[Array, ...]:
     """The parts of an update that have derivatives."""
-    return update.whitener, update.gain, update.cov
+    return update.whitener, update.gain, update.cov, update.variances
 
 
 def with_numbers(update: Split, numbers: Sequence[Array]) -> Split:
     """The update with those parts replaced."""
-    return update._replace(whitener=numbers[0], gain=numbers[1], cov=numbers[2])
+    whitener, gain, cov, variances = numbers
+    return update._replace(whitener=whitener, gain=gain, cov=cov, variances=variances)
 
 
 def _split_change(values: Sequence, sources: Sequence, changes: Sequence) -> list[Array]:
@@ -143,4 +153,4 @@ def _split_change(values: Sequence, sources: Sequence, changes: Sequence) -> lis
     decouple = jnp.hstack([jnp.vstack([whitener, -gain]), jnp.eye(m + d, d, -m, gain.dtype)])
     change = sandwich(decouple, symmetrise(changes[0]))
     d_whitener = -matmul(half_lower(change[:m, :m]), whitener)
-    return [d_whitener, matmul(change[m:, :m], whitener), change[m:, m:]]
+    return [d_whitener, matmul(change[m:, :m], whitener), change[m:, m:], diagonal(changes[0])[:m]]

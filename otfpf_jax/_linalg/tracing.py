@@ -35,6 +35,27 @@ def reads(function: Callable[[Array], PyTree], example: Any) -> bool:
     return partial_eval.dce_jaxpr(equations, [True] * len(equations.outvars))[1][-1]
 
 
+def has_steps(function: Callable[[Array], PyTree], example: Any) -> bool:
+    """Whether `function` compares or rounds anything that depends on its one argument."""
+
+    def within(program: Any, moving: list[bool]) -> bool:
+        reached = {var for var, flag in zip(program.invars, moving, strict=True) if flag}
+        for equation in program.eqns:
+            flags = [not hasattr(x, "val") and x in reached for x in equation.invars]
+            if not any(flags):
+                continue
+            reached.update(equation.outvars)
+            whole = not all(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in equation.outvars)
+            if whole or equation.primitive.name in ("floor", "ceil", "round", "sign", "rem"):
+                return True
+            inner = equation.params.get("jaxpr")
+            if inner is not None and within(getattr(inner, "jaxpr", inner), flags):
+                return True
+        return False
+
+    return within(jax.make_jaxpr(function)(example).jaxpr, [True])
+
+
 def with_sensitivity(function: Callable[..., Array], *example: PyTree) -> Callable[..., Array]:
     """A function's flat values, followed by their derivative in a fixed mix of its parameters.
 

@@ -11,10 +11,19 @@ from .._beliefs.starts import AbstractStart
 from .._checks import Fault, failure
 from .._data.clock import Clock
 from .._models.base import AbstractModel
-from .._models.intervals import Plan
+from .._models.plan import Plan
 from .block import Block
 from .failure import Failure
 from .zero_variances import Blind
+
+
+class Readings(NamedTuple):
+    """How each row's observation met its forecast. The fields are those of `Result`."""
+
+    innovations: Float[Array, "T m"]
+    y_mean: Float[Array, "T m"]
+    y_var: Float[Array, "T m"]
+    log_likelihoods: Float[Array, " T"]
 
 
 class Track(NamedTuple):
@@ -27,7 +36,7 @@ class Track(NamedTuple):
 
     mean: Float[Array, "T d"]
     var: Float[Array, "T d"]
-    innovations: Float[Array, "T m"]
+    readings: Readings
     links: Link | None
     ess: Float[Array, " T"] | None
 
@@ -43,13 +52,17 @@ class Advance(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """A record's times and gaps, in all the forms in which a run reads them."""
+    """A record's times and gaps, in all the forms in which a run reads them.
+
+    `inputs` is there only if the covariances depend on them.
+    """
 
     clock: Clock
     start: Float[Array, " T"]
     end: Float[Array, " T"]
     span: Float[Array, " T"]
     observed: Bool[Array, "T m"]
+    inputs: PyTree
 
 
 class AbstractMethod(abc.ABC):

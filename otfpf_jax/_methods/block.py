@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree, UInt32
 
@@ -55,8 +54,7 @@ class Block:
 
     def without_data(self) -> "Block":
         """The same times and gaps. What is computed from these alone is shared under `vmap`."""
-        blank = jnp.zeros(self.rows.step.y.shape, self.rows.step.y.dtype)
-        step = self.rows.step._replace(y=blank, held=None, inputs=None)
+        step = self.schedule.without_data(self.rows.step)
         return dataclasses.replace(self, rows=self.rows._replace(step=step))
 
     def truncated(self, rows: PyTree) -> PyTree:

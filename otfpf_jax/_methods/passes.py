@@ -14,9 +14,8 @@ from .._forecasts.linear import predicted_covariance, predicted_means
 from .._linalg.conditioning import Split, differentiable, split, split_matrix
 from .._linalg.factored import Factored
 from .._linalg.kernels import gram
-from .._models.base import dimension
+from .._models.base import AbstractModel, dimension
 from .._models.intervals import Interval
-from .._models.linear import LinearModel
 from .._updates.kalman import corrected, posterior_covariance
 from .around import Around
 from .block import Block
@@ -53,6 +52,7 @@ class MeanRow(NamedTuple):
     mean: Float[Array, " d"]
     offset: Float[Array, " r"]
     innovations: Float[Array, " m"]
+    expected: Float[Array, " m"]
     log_likelihood: Float[Array, ""]
     contradicted: Bool[Array, ""]
 
@@ -75,7 +75,7 @@ class Means(NamedTuple):
 class CovarianceStep:
     """One row of the covariance pass. Its values and its derivatives are found apart."""
 
-    model: LinearModel
+    model: AbstractModel
     around: Around
 
     def values(self, lower: Float[Array, "d d"], interval: Interval) -> tuple[Array, Split]:
@@ -107,7 +107,7 @@ class CovarianceStep:
 class MeanStep:
     """One row of the mean pass, which is affine in the mean."""
 
-    model: LinearModel
+    model: AbstractModel
 
     def __call__(
         self, mean: Mean, interval: Interval, given: tuple[Split, Float[Array, ""]]
@@ -117,14 +117,10 @@ class MeanStep:
         observation, state = predicted_means(self.model, interval, *mean)
         done = corrected(update, observation, state, interval)
         log_likelihood = log_peak - 0.5 * (done.innovations**2).sum()
+        expected = observation.large + observation.small
+        contradicted = update.contradicts(interval.y, expected, interval.observed)
         row = MeanRow(
-            done.mean,
-            done.offset,
-            done.innovations,
-            log_likelihood,
-            update.contradicts(
-                interval.y, observation.large + observation.small, interval.observed
-            ),
+            done.mean, done.offset, done.innovations, expected, log_likelihood, contradicted
         )
         return Mean(done.mean, None if mean.residue is None else done.residue), row
 

@@ -64,7 +64,7 @@ def _covariances(step: CovarianceStep, first: Factored, block: Block) -> Gains:
         last, updates, _ = block.scan(
             jax.checkpoint(step.derivatives, prevent_cse=False),
             first,
-            with_numbers(values.updates, numbers),
+            with_numbers(values.updates, numbers[:-1]),
         )
         return *numbers_of(updates), last.matrix
 

@@ -15,11 +15,12 @@ from .._forecasts.base import AbstractForecast, Keys
 from .._forecasts.linear import predict
 from .._linalg.draws import standard_normal
 from .._models.base import AbstractModel, dimension
-from .._models.intervals import Interval, Plan
+from .._models.intervals import Interval
+from .._models.plan import Plan
 from .._updates.base import AbstractUpdate, Report
 from .._updates.kalman import KalmanUpdate
 from .around import Around
-from .base import AbstractMethod, Advance, Rows, Track, overflow
+from .base import AbstractMethod, Advance, Readings, Rows, Track, overflow
 from .block import Block
 from .failure import Failure
 from .zero_variances import Blind
@@ -103,21 +104,21 @@ class Stepwise(AbstractMethod):
         self, model: Any, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
     ) -> Advance:
         def step(belief: Any, interval: Interval, keys: Keys) -> tuple:
-            belief, (innovations, log_likelihood, faults, link) = self.step(
-                model, belief, interval, keys
-            )
+            belief, report = self.step(model, belief, interval, keys)
             mean, var = belief.mean, belief.var
-            finite = jnp.isfinite(mean + var).all() & jnp.isfinite(log_likelihood)
+            finite = jnp.isfinite(mean + var).all() & jnp.isfinite(report.log_likelihood)
             ess = None if belief.weights is None else belief.effective_size()
-            verdict = Verdict.of([*faults, overflow(~finite)])
-            return belief, (Track(mean, var, innovations, link, ess), log_likelihood, verdict)
+            readings = Readings(report.innovations, *report.expected, report.log_likelihood)
+            verdict = Verdict.of([*report.faults, overflow(~finite)])
+            return belief, (Track(mean, var, readings, report.link, ess), verdict)
 
         def predraw(count: Array) -> Keys:
             return self._predrawn(model, block.schedule.plan, block.keys_at(count))
 
         keys = jax.vmap(predraw)(block.marks.number)
-        belief, (track, terms, verdicts), snapshots = block.scan(step, belief, keys, snapshot)
-        return Advance(belief, track, snapshots, terms.sum(), Failure.first(verdicts))
+        belief, (track, verdicts), snapshots = block.scan(step, belief, keys, snapshot)
+        total = track.readings.log_likelihoods.sum()
+        return Advance(belief, track, snapshots, total, Failure.first(verdicts))
 
     def _predrawn(self, model: AbstractModel, plan: Plan, keys: Keys) -> Keys:
         keys = keys._replace(forecast=self.forecast.predraw(model, plan, keys.forecast))

@@ -22,11 +22,11 @@ from .._linalg.frames import random_basis
 from .._linalg.kernels import diagonal
 from .._linalg.scans import shifted
 from .._models.base import AbstractModel
-from .._models.intervals import Plan
-from .._models.linear import Coefficients, LinearModel
+from .._models.coefficients import given
+from .._models.plan import Plan
 from .._updates.kalman import contradiction, link_of, posterior_covariance
 from .around import Around
-from .base import AbstractMethod, Advance, Rows, Track, overflow
+from .base import AbstractMethod, Advance, Readings, Rows, Track, overflow
 from .block import Block
 from .failure import NEVER, Failure, first_row
 from .parallel import PARALLEL
@@ -59,7 +59,7 @@ class ThreePasses(AbstractMethod):
         return Blind(prior=plan.linked or not self.start.differentiates_zero_prior, R=plan.linked)
 
     def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: Rows) -> PyTree:
-        settings = [getattr(model, name) for name in Coefficients._fields], self.around.inflation
+        settings = given(model), self.around.inflation
         first = belief.moments().factored
         if self.turn is None:
             return sharing(run, len(rows.span), (rows, first), settings)
@@ -67,7 +67,7 @@ class ThreePasses(AbstractMethod):
         return sharing(run, len(rows.span), rows, (settings, first))
 
     def advance(
-        self, model: LinearModel, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
+        self, model: AbstractModel, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
     ) -> Advance:
         first, observed = belief.moments(), block.rows.step.observed
         step = CovarianceStep(model, self.around)
@@ -101,7 +101,11 @@ class ThreePasses(AbstractMethod):
             Failure.of(overflow(), jnp.minimum(first_row(~gains.finite), means.overflow))
         )
         var, failure = jax.vmap(diagonal)(covs.matrix), functools.reduce(Failure.then, failures)
-        track = Track(means.rows.mean, var, means.rows.innovations, links, None)
+        each = means.rows
+        readings = Readings(
+            each.innovations, each.expected, gains.updates.variances, each.log_likelihood
+        )
+        track = Track(each.mean, var, readings, links, None)
         return Advance(last, track, snapshots, means.log_likelihood, failure)
 
     def _contradiction(self, model: Any, first: Moments, gains: Gains, block: Block) -> Failure:

@@ -14,8 +14,8 @@ from .._linalg.exponential import exponentiate
 from .._linalg.factored import Factored
 from .._linalg.kernels import left_inverse, matmul, sandwich
 from .._linalg.polar import polar, polar_of_each
+from .._models.base import AbstractModel
 from .._models.intervals import Interval
-from .._models.linear import LinearModel
 from .block import Block
 
 
@@ -35,7 +35,7 @@ class AbstractTurn(abc.ABC):
 
     @abc.abstractmethod
     def __call__(
-        self, model: LinearModel, path: CovariancePath, block: Block
+        self, model: AbstractModel, path: CovariancePath, block: Block
     ) -> tuple[Float[Array, "T d d"], list[Fault]]:
         """Each row's turn, and the faults that may be present in each row."""
 
@@ -45,7 +45,7 @@ class LeastMovement(AbstractTurn):
     """The turn that makes each whole step the optimal map between its two Gaussians."""
 
     def __call__(
-        self, model: LinearModel, path: CovariancePath, block: Block
+        self, model: AbstractModel, path: CovariancePath, block: Block
     ) -> tuple[Float[Array, "T d d"], list[Fault]]:
         overlaps = jax.vmap(lambda a, b: matmul(a.lower().T, b.lower()))(path.before, path.after)
         return polar_of_each(overlaps, path.reused), []
@@ -59,7 +59,7 @@ class SkewTurn(AbstractTurn):
     skew: Any
 
     def __call__(
-        self, model: LinearModel, path: CovariancePath, block: Block
+        self, model: AbstractModel, path: CovariancePath, block: Block
     ) -> tuple[Float[Array, "T d d"], list[Fault]]:
         def one(interval: Interval, before: Factored, after: Factored) -> tuple[Array, Array]:
             # In whitened coordinates Q and the feedback are symmetric, so only A and Ω turn.

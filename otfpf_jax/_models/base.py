@@ -13,24 +13,29 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_float
 from .._checks import Fault, deferred_checks, is_traced, is_vetted, not_finite
+from .._data.inputs import Input
 from .._linalg.kernels import SMALL
 from .gaussian import Gaussian, compact_cov
 
 Time = Float[Array, ""]
-Input = Float[Array, " p"] | None
 
 
 class AbstractModel(eqx.Module):
-    """dX = f(t, X, u) dt + dB with Cov(dB) = Q dt, observed through h(t, X, u)."""
+    """dX = f(t, X, u) dt + dB with Cov(dB) = Q dt, observed through h(t, X, u).
+
+    A `discrete` one is X(t + 1) = f(t, X, u) + w with Cov(w) = Q.
+    """
 
     prior: eqx.AbstractVar[Gaussian]
     Q: eqx.AbstractVar[Any]
     R: eqx.AbstractVar[Any]
     jumps: eqx.AbstractVar[Float[Array, " k"] | None]
+    impulse: eqx.AbstractVar[Any]
+    discrete: eqx.AbstractClassVar[bool]
 
     @abc.abstractmethod
-    def velocity(self, t: Time, x: Float[Array, " d"], u: Input) -> Float[Array, " d"]:
-        """The drift f at one state."""
+    def dynamics(self, t: Time, x: Float[Array, " d"], u: Input) -> Float[Array, " d"]:
+        """f at one state: the drift, or else the next state."""
 
     @abc.abstractmethod
     def output(self, t: Time, x: Float[Array, " d"], u: Input) -> Float[Array, " m"]:
@@ -41,8 +46,8 @@ class AbstractModel(eqx.Module):
         """Q at one state, as a matrix, a diagonal or a scalar."""
 
     @abc.abstractmethod
-    def sensor_noise(self, t: Time) -> Array:
-        """R at one time, as a matrix, a diagonal or a scalar."""
+    def sensor_noise(self, t: Time, x: Float[Array, " d"], u: Input) -> Array:
+        """R at one state, as a matrix, a diagonal or a scalar."""
 
     @abc.abstractmethod
     def channels(self, inputs: int | None) -> int:
@@ -53,8 +58,11 @@ class AbstractModel(eqx.Module):
         """What can be wrong with the values."""
 
     @abc.abstractmethod
-    def faults_at(self, t: Time, x: Float[Array, " d"], u: Input) -> Iterator[Fault]:
-        """What can be wrong with the coefficients that are functions, at one point."""
+    def faults_at(self, t: Time, x: Float[Array, " d"], held: Input, own: Input) -> Iterator[Fault]:
+        """What can be wrong at one point with the coefficients that are functions.
+
+        The dynamics get the inputs `held`, and the observation the row's `own`.
+        """
 
 
 def dimension(model: AbstractModel) -> int:
@@ -107,7 +115,10 @@ def as_jumps(jumps: Any) -> Float[Array, " k"] | None:
 def shared_faults(model: AbstractModel) -> Iterator[Fault]:
     """What can be wrong with the prior and the jumps."""
     for fault in model.prior.faults():
-        yield fault._replace(message=fault.message.replace("`", "`prior.", 1))
+        message = fault.message.replace("`", "`prior.", 1)
+        if "finite" in message:
+            message += " From `stationary`, NaN means that the model is not stable."
+        yield fault._replace(message=message)
     if model.jumps is not None and model.jumps.size:
         yield not_finite("jumps", model.jumps)
 

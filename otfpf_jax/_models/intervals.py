@@ -13,29 +13,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import unless_differentiated
 from .._data.clock import Clock
+from .._data.inputs import Input
 from .._data.timeline import Steps, even_spacing
 from .._linalg.pieces import piecewise
-from .base import AbstractModel, Input, Time, dimension
-from .linear import LinearModel, varying
+from .base import AbstractModel, Time, dimension
+from .coefficients import varying
+from .impulses import dose
+from .linear import inputs_reach_covariances
+from .plan import Plan
 from .sensor import SensorNoise
-from .transition import Transition, discretise, is_steady
+from .transition import Transition, discretise, is_steady, varies_within_rows
 
 # Gauss–Legendre quadrature on [0, 1], exact to degree five.
 NODES = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5)
 WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
-
-
-class Plan(NamedTuple):
-    """What is known of a run before it is compiled."""
-
-    continuous: bool  # The data are increments.
-    channels: int
-    even: bool | None  # The times are evenly spaced; `None` if that shows only at run time.
-    noiseless: bool  # Q is zero.
-    linked: bool = False  # Each step reports its link to the state before it, for smoothing.
-    parallel: bool = False  # No loop may be as long as the record.
-    noisy_sensor: bool = False  # R is known to be positive definite.
-    cells: int | None = None  # No interval holds more steps of a fixed `dt`.
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +45,7 @@ class Interval:
     observed: Bool[Array, " m"]
     held: Input
     inputs: Input
+    due: Bool[Array, ""] | None
     noise: SensorNoise
     transition: Transition | None
     plan: Plan = dataclasses.field(metadata={"static": True})
@@ -62,6 +54,20 @@ class Interval:
     def integrals(self) -> int:
         """How many integrals of the output are observed: one for each channel, or none."""
         return len(self.y) * self.plan.continuous
+
+    @property
+    def own(self) -> Input:
+        """The inputs that the observation uses."""
+        return self.held if self.plan.continuous else self.inputs
+
+
+def dosed(
+    model: AbstractModel, particles: Float[Array, "n d"], interval: Interval
+) -> Float[Array, "n d"]:
+    """The particles after any impulse at the interval's start. A transition holds that already."""
+    if interval.due is None:
+        return particles
+    return particles + jax.vmap(dose(model, interval.start, interval.held, interval.due))(particles)
 
 
 def sampled_outputs(
@@ -76,9 +82,9 @@ def time_signal(model: AbstractModel, interval: Interval, states: Array, t: Time
     x = jnp.atleast_2d(states)[0, : dimension(model)]
     # At a component of exactly zero, a term in proportion to it would not show.
     x = lax.stop_gradient(jnp.where(x == 0, 1e-3, x))
-    parts = [model.velocity(t, x, interval.held), model.diffusion(t, x, interval.held)]
+    parts = [model.dynamics(t, x, interval.held), model.diffusion(t, x, interval.held)]
     if interval.plan.continuous:
-        parts += [model.output(t, x, interval.held), model.sensor_noise(t)]
+        parts += [model.output(t, x, interval.held), model.sensor_noise(t, x, interval.held)]
     return jnp.hstack([part.ravel() for part in parts])
 
 
@@ -122,7 +128,7 @@ class Schedule:
         if not self._transitions or (self._shared is not None and self.plan.even):
             return 0
         # Coefficients that vary are probed at many times in each row.
-        copies = 3 if is_steady(self._model, self.plan.continuous) else 24
+        copies = 24 if varies_within_rows(self._model, self.plan) else 3
         return copies * (dimension(self._model) + self._channels * self.plan.continuous) ** 2
 
     def table(self, block: Row) -> tuple[Transition | None, Row]:
@@ -131,8 +137,8 @@ class Schedule:
         if not self._transitions or (shared is not None and self.plan.even):
             return shared, block
 
-        def separately(model: LinearModel, step: Steps) -> Transition:
-            return discretise(model, self.plan.continuous, step.start, step.span)
+        def separately(model: AbstractModel, step: Steps) -> Transition:
+            return discretise(model, self.plan, step.start, step.span, step.held)
 
         if shared is None or block.slot is None or count < 3:
             return separately(self._model, block.step), block._replace(slot=jnp.arange(count))
@@ -152,32 +158,47 @@ class Schedule:
             table,
         )
         step = row.step._replace(y=jnp.where(row.step.observed, row.step.y, 0))
+        if transition is not None and step.due is not None:
+            transition = transition.after(dose(self._model, step.start, step.held, step.due))
         return Interval(*step, self._sensor(step, transition), transition, self.plan)
+
+    def without_data(self, step: Steps) -> Steps:
+        """The steps, with zeros for all the data that the covariances do not depend on."""
+        names = ["y"] if inputs_reach_covariances(self._model) else ["y", "held", "inputs"]
+        data = {name: getattr(step, name) for name in names}
+        return step._replace(**jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), data))
 
     def _share(self, steps: Steps, clock: Clock, padding: Array | None) -> None:
         even, spacing = even_spacing(clock, padding)
         spacing = spacing.astype(steps.span.dtype)
         self._even = self.plan.even or unvmap_all(unless_differentiated(even, clock.value))
         spans = jnp.stack([0 * spacing, steps.span[0], spacing])
-        self._shared = discretise(self._model, self.plan.continuous, 0 * spans, spans)
+        self._shared = discretise(self._model, self.plan, 0 * spans, spans)
         slot = jnp.minimum(jnp.arange(len(steps.span)) + 1, 2)
         slot = slot if padding is None else jnp.where(padding, 0, slot)
         span = jnp.where(self._even & (slot == 2), spacing, steps.span)
         same = (span[1:] == span[:-1]) & (steps.observed[1:] == steps.observed[:-1]).all(1)
         same = jnp.pad(same, (1, 0))
-        repeats = None if varying(self._model) & set("CR") else same
-        self.rows = Row(steps._replace(span=span), slot, repeats)
+        differ = varying(self._model) & set("CR") or callable(self._model.impulse)
+        self.rows = Row(steps._replace(span=span), slot, None if differ else same)
 
     def _sensor(self, step: Steps, transition: Transition | None) -> SensorNoise:
         model: AbstractModel = self._model
         if self._noise is not None:
             return self._noise.scale(step.span) if self.plan.continuous else self._noise
+        # Where R depends on the state, the forecast puts its mean in the place of this.
+        state = model.prior.mean
         if not self.plan.continuous:
-            cov = model.sensor_noise(step.end)
+            cov = model.sensor_noise(step.end, state, step.inputs)
         elif transition is not None and transition.sensor is not None:
             cov = transition.sensor
         else:
-            cov = _integral(model.sensor_noise, model.jumps, step.start, step.span)
+            cov = _integral(
+                lambda t: model.sensor_noise(t, state, step.held),
+                model.jumps,
+                step.start,
+                step.span,
+            )
         return SensorNoise.of(cov, self._channels)
 
 

@@ -1,7 +1,7 @@
-"""The nonlinear model."""
+"""The nonlinear models, in continuous and in discrete time."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,12 +10,93 @@ from jaxtyping import Array, Float
 
 from .._arrays import as_float, as_function, common_dtype
 from .._checks import Fault, backend, vet
+from .._data.inputs import Input, input_at
+from .._linalg.tracing import reads
 from . import covariance
-from .base import AbstractModel, Input, Time, as_jumps, check_prior, dimension, shared_faults
+from .base import AbstractModel, Time, as_jumps, check_prior, dimension, shared_faults
+from .from_inputs import FromInputs, check_inputs
 from .gaussian import Gaussian
+from .impulses import as_impulse, check_impulse, impulse_faults
+
+Vector = Float[Array, " d"]
 
 
-class NonlinearModel(AbstractModel):
+class AbstractNonlinearModel(AbstractModel):
+    """A model that the user's functions describe."""
+
+    observe: eqx.AbstractVar[Callable]
+
+    def __check_init__(self) -> None:
+        # What the functions return is checked with the data, which settle the shape of u.
+        if not callable(self.Q):
+            covariance.check_shape("Q", self.Q.shape, dimension(self))
+        if not callable(self.R):
+            covariance.check_shape("R", self.R.shape, len(self.R) if self.R.ndim else 1)
+        vet(self)
+
+    def dynamics(self, t: Time, x: Vector, u: Input) -> Vector:
+        """The drift or the step at one state."""
+        return jnp.atleast_1d(_at(getattr(self, dynamics_name(self)), t, x, u))
+
+    def output(self, t: Time, x: Vector, u: Input) -> Float[Array, " m"]:
+        """The noise-free observation at one state."""
+        return jnp.atleast_1d(_at(self.observe, t, x, u))
+
+    def diffusion(self, t: Time, x: Vector, u: Input) -> Array:
+        """Q at one state."""
+        return _at(self.Q, t, x, u) if callable(self.Q) else self.Q
+
+    def sensor_noise(self, t: Time, x: Vector, u: Input) -> Array:
+        """R at one state."""
+        return _at(self.R, t, x, u) if callable(self.R) else self.R
+
+    def channels(self, inputs: int | None) -> int:
+        """Checks all shapes against this many inputs, and returns the number m of channels."""
+        check_prior(self.prior)
+        for name in "QR":
+            check_inputs(name, getattr(self, name), inputs)
+        d, dtype = dimension(self), common_dtype(self)
+        t, x = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((d,), dtype)
+        u = None if inputs is None else jax.ShapeDtypeStruct((inputs,), dtype)
+        try:
+            moved, output, Q, R = jax.eval_shape(_evaluate, self, t, x, u)
+            check_impulse(self, inputs, affine=False)
+        except (TypeError, ValueError) as error:
+            if inputs is None and "None" in str(error):
+                raise ValueError("The model uses `u`, but the data have no `inputs`.") from error
+            raise
+        if moved.shape != (d,):
+            raise ValueError(
+                f"`{dynamics_name(self)}` must return shape ({d},), but returns shape "
+                f"{moved.shape}."
+            )
+        if output.ndim != 1:
+            raise ValueError(f"`observe` must return shape (m,), but returns shape {output.shape}.")
+        covariance.check_shape("Q", Q.shape, d)
+        covariance.check_shape("R", R.shape, output.size)
+        return output.size
+
+    def faults(self) -> Iterator[Fault]:
+        """What can be wrong with the prior, the noises and the functions' parameters."""
+        yield from shared_faults(self)
+        yield from impulse_faults(self)
+        for name in "QR":
+            if not callable(noise := getattr(self, name)):
+                yield from covariance.faults(name, noise)
+        for name in (dynamics_name(self), "observe"):
+            for leaf in jax.tree.leaves(getattr(self, name)):
+                if eqx.is_inexact_array(leaf):
+                    yield Fault(backend(leaf).isnan(leaf).any(), f"A parameter of `{name}` is NaN.")
+
+    def faults_at(self, t: Time, x: Vector, held: Input, own: Input) -> Iterator[Fault]:
+        """What can be wrong at one point with a noise that is a function."""
+        if callable(self.Q):
+            yield from covariance.faults("Q", self.diffusion(t, x, held))
+        if callable(self.R):
+            yield from covariance.faults("R", self.sensor_noise(t, x, own))
+
+
+class NonlinearModel(AbstractNonlinearModel):
     """The Itô equation dX = drift(t, X, u) dt + dB, observed through observe(t, X, u).
 
     The functions act on one state of shape (d,), and may be `eqx.Module`s with parameters.
@@ -25,19 +106,26 @@ class NonlinearModel(AbstractModel):
         drift: Returns shape (d,), per unit time.
         observe: Returns shape (m,), or a scalar for one channel.
         prior: The distribution of the first state.
-        Q: Cov(dB) per unit time: a matrix, a diagonal, a scalar, or a function `(t, x, u)`
-            that returns one of these.
-        R: The covariance of one sample's noise, or of the noise in dZ per unit time.
+        Q: Cov(dB) per unit time: a matrix, a diagonal, a scalar, a function `(t, x, u)` that
+            returns one of these, or a `FromInputs`.
+        R: The covariance of one sample's noise, or of the noise in dZ per unit time, in the forms
+            of Q. For samples it may depend on x. Filters with weights then use each particle's
+            own, and the others its mean over the forecast.
         jumps: Times at which a function of t jumps, shape (k,). A pulse that lasts a fiftieth of
             the time between two rows is found without them.
+        impulse: A matrix J of shape (d, p). J u is added to the state just after each row's
+            sample, as a dose is. Or a function `(t, x, u)` that returns what is added.
     """
 
     drift: Callable
     observe: Callable
     prior: Gaussian
     Q: Any
-    R: Array
+    R: Any
     jumps: Float[Array, " k"] | None
+    impulse: Any
+
+    discrete: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -48,73 +136,70 @@ class NonlinearModel(AbstractModel):
         Q: Any = 1.0,
         R: Any = 1.0,
         jumps: Any = None,
+        impulse: Any = None,
     ):
         check_prior(prior)
-        self.drift = as_function("drift", drift)
-        self.observe = as_function("observe", observe)
+        self.drift, self.observe = as_function("drift", drift), as_function("observe", observe)
         self.prior, self.jumps = prior, as_jumps(jumps)
-        self.Q = as_function("Q", Q) if callable(Q) else as_float("Q", Q)
-        self.R = as_float("R", R)
-
-    def __check_init__(self) -> None:
-        # What the functions return is checked with the data, which settle the shape of u.
-        if not callable(self.Q):
-            covariance.check_shape("Q", self.Q.shape, dimension(self))
-        covariance.check_shape("R", self.R.shape, len(self.R) if self.R.ndim else 1)
-        vet(self)
-
-    def velocity(self, t: Time, x: Float[Array, " d"], u: Input) -> Float[Array, " d"]:
-        """The drift at one state."""
-        return jnp.atleast_1d(jnp.asarray(self.drift(t, x, u), x.dtype))
-
-    def output(self, t: Time, x: Float[Array, " d"], u: Input) -> Float[Array, " m"]:
-        """The noise-free observation at one state."""
-        return jnp.atleast_1d(jnp.asarray(self.observe(t, x, u), x.dtype))
-
-    def diffusion(self, t: Time, x: Float[Array, " d"], u: Input) -> Array:
-        """Q at one state."""
-        return jnp.asarray(self.Q(t, x, u), x.dtype) if callable(self.Q) else self.Q
-
-    def sensor_noise(self, t: Time) -> Array:
-        """R, which is constant."""
-        return self.R
-
-    def channels(self, inputs: int | None) -> int:
-        """Checks all shapes against this many inputs, and returns the number m of channels."""
-        check_prior(self.prior)
-        d, dtype = dimension(self), common_dtype(self)
-        t, x = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((d,), dtype)
-        u = None if inputs is None else jax.ShapeDtypeStruct((inputs,), dtype)
-        try:
-            drift, output, noise = jax.eval_shape(_evaluate, self, t, x, u)
-        except (TypeError, ValueError) as error:
-            if inputs is None and "None" in str(error):
-                raise ValueError("The model uses `u`, but the data have no `inputs`.") from error
-            raise
-        if drift.shape != (d,):
-            raise ValueError(f"`drift` must return shape ({d},), but returns shape {drift.shape}.")
-        if output.ndim != 1:
-            raise ValueError(f"`observe` must return shape (m,), but returns shape {output.shape}.")
-        covariance.check_shape("Q", noise.shape, d)
-        covariance.check_shape("R", self.R.shape, output.size)
-        return output.size
-
-    def faults(self) -> Iterator[Fault]:
-        """What can be wrong with the prior, the noises and the functions' parameters."""
-        yield from shared_faults(self)
-        if not callable(self.Q):
-            yield from covariance.faults("Q", self.Q)
-        yield from covariance.faults("R", self.R)
-        for name in ("drift", "observe"):
-            for leaf in jax.tree.leaves(getattr(self, name)):
-                if eqx.is_inexact_array(leaf):
-                    yield Fault(backend(leaf).isnan(leaf).any(), f"A parameter of `{name}` is NaN.")
-
-    def faults_at(self, t: Time, x: Float[Array, " d"], u: Input) -> Iterator[Fault]:
-        """What can be wrong with a state-dependent Q at one point."""
-        if callable(self.Q):
-            yield from covariance.faults("Q", self.diffusion(t, x, u))
+        self.Q, self.R = _as_noise("Q", Q), _as_noise("R", R)
+        self.impulse = as_impulse(impulse, dimension(self))
 
 
-def _evaluate(model: NonlinearModel, t: Time, x: Array, u: Input) -> tuple[Array, Array, Array]:
-    return model.velocity(t, x, u), model.output(t, x, u), model.diffusion(t, x, u)
+class DiscreteNonlinearModel(AbstractNonlinearModel):
+    """x(t + 1) = step(t, x, u) + w with Cov(w) = Q, observed through observe(t, x, u).
+
+    It takes one step for each unit of time, so the data's times must be whole numbers apart. The
+    other arguments are those of `NonlinearModel`.
+
+    Args:
+        step: Returns the next state, shape (d,).
+        Q: The covariance of one step's noise. A function gets the state before the step.
+    """
+
+    step: Callable
+    observe: Callable
+    prior: Gaussian
+    Q: Any
+    R: Any
+
+    jumps: ClassVar[None] = None
+    impulse: ClassVar[None] = None
+    discrete: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        *,
+        step: Callable,
+        observe: Callable,
+        prior: Gaussian,
+        Q: Any = 1.0,
+        R: Any = 1.0,
+    ):
+        check_prior(prior)
+        self.step, self.observe = as_function("step", step), as_function("observe", observe)
+        self.prior, self.Q, self.R = prior, _as_noise("Q", Q), _as_noise("R", R)
+
+
+def dynamics_name(model: AbstractModel) -> str:
+    """What the user calls f."""
+    return "step" if model.discrete else "drift"
+
+
+def sensor_noise_reads_state(model: AbstractModel, t: Time, u: Input) -> bool:
+    """Whether R may differ from one particle to the next."""
+    return callable(model.R) and reads(lambda x: model.sensor_noise(t, x, u), model.prior.mean)
+
+
+def _as_noise(name: str, noise: Any) -> Any:
+    return as_function(name, noise) if callable(noise) else as_float(name, noise)
+
+
+def _at(function: Callable, t: Time, x: Vector, u: Input) -> Array:
+    u = input_at(t, u)
+    value = function(u) if isinstance(function, FromInputs) else function(t, x, u)  # type: ignore[arg-type]
+    return jnp.asarray(value, x.dtype)
+
+
+def _evaluate(model: AbstractModel, *point: Any) -> list[Array]:
+    parts = model.dynamics, model.output, model.diffusion, model.sensor_noise
+    return [part(*point) for part in parts]

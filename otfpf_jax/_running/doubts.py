@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._data.calendar import Calendar
 from .._data.clock import Clock
+from .._data.rows import AnyCalendar
 
 _DOUBLE = 'Call `jax.config.update("jax_enable_x64", True)` before making any array'
 # Each kind's message, in the order in which they are given. The fields are a `Finding`'s numbers.
@@ -130,7 +130,7 @@ class Doubts(eqx.Module):
         """Whether there is no doubt."""
         return (self.rows < 0).all(-1)
 
-    def messages(self, calendar: Calendar | None, ok: Any = True) -> list[str]:
+    def messages(self, calendar: AnyCalendar | None, ok: Any = True) -> list[str]:
         """What is doubted, and for a batch in which member. The values must be known."""
         rows = np.asarray(self.rows)
         suspect = (rows >= 0).any(-1) | ~np.asarray(ok)
@@ -143,7 +143,7 @@ class Doubts(eqx.Module):
             messages += [text + suffix for text in texts]
         return messages
 
-    def _describe(self, member: tuple, calendar: Calendar | None) -> Iterator[str]:
+    def _describe(self, member: tuple, calendar: AnyCalendar | None) -> Iterator[str]:
         clock = self.clock[member]
         for k, (row, message) in enumerate(zip(self.rows[member], KINDS.values(), strict=True)):
             if row >= 0:
@@ -151,7 +151,7 @@ class Doubts(eqx.Module):
                 yield message.format(*self.numbers[member][k].tolist(), when=when)
 
 
-def _time(clock: Clock, calendar: Calendar | None) -> str:
+def _time(clock: Clock, calendar: AnyCalendar | None) -> str:
     if calendar is not None:
         return calendar.to_index(clock).astype(str)[0]
     # By way of text, so that single precision shows only the digits that it has.

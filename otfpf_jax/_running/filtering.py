@@ -41,7 +41,7 @@ def run(
 
     Args:
         filter: Such as `Kalman()` or `OTFPF(100)`.
-        model: A `LinearModel` or `NonlinearModel`.
+        model: Linear or nonlinear, in continuous or discrete time.
         data: `Samples` or `Increments`.
         key: Needed only where something is drawn. A `state` remembers its key.
         particles: Shape (N, d). They are used as they are, in place of a draw from the prior.
@@ -89,12 +89,17 @@ def forecast(
 ) -> Result:
     """Carries a state on to later times, at which nothing is observed.
 
+    The result's `y_mean` and `y_var` are those of a sample at each of the times.
+
     Args:
         filter: The filter that made the state.
         model: The model.
         state: A result's `.state`.
-        ts: Shape (T,), none before `state.t`. They may be dates if the data had dates.
-        inputs: A row for each time in `ts`. The state's last input holds until `ts[0]`.
+        ts: Shape (T,), none before `state.t`. They may be dates if the data had dates. Under
+            `time_unit="row"`, dates are counted at the data's frequency. Where the data had none,
+            as with trading days, each date is the next row.
+        inputs: A row for each time in `ts`. They go on from the state's last input, held or
+            interpolated as the data's were.
         key: Replaces the key that the state remembers.
         save: As in `run`.
         throw: As in `run`.
@@ -105,12 +110,12 @@ def forecast(
         raise ValueError(
             "`inputs` must have a row for each time in `ts`, as the data did, but is None."
         )
-    times = dated(ts, state._calendar)
+    times = dated(ts, state._calendar, state._clock)
     # Single precision, so that the blanks never raise the precision of the run.
     blank = np.full((*times.clock.value.shape[:1], 1), np.nan, np.float32)
     data = Samples(times, blank, inputs=inputs)
     channels = model.channels(input_count(data))
-    data = Samples(times, blank.repeat(channels, 1), inputs=inputs)
+    data = Samples(times, blank.repeat(channels, 1), inputs=inputs, interpolate=state._interpolate)
     return deliver(
         *_filter(*prepare(filter, model, data, state=state), key, None, state, save, None), throw
     )

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
@@ -15,17 +14,18 @@ from .._beliefs.base import AbstractBelief
 from .._beliefs.links import Link
 from .._checks import Fault, Verdict, failure
 from .._data.records import AbstractRecord, observations
+from .._data.rows import RowCalendar
 from .._data.timeline import Steps
 from .._forecasts.base import Keys
-from .._linalg.kernels import epsilon
 from .._linalg.promotion import usual_promotion
 from .._linalg.scans import shifted
-from .._methods.base import AbstractMethod, Advance, Rows
+from .._methods.base import AbstractMethod, Advance, Readings, Rows
 from .._methods.block import Block, Marks
 from .._methods.failure import Failure
 from .._methods.zero_variances import marked, partly_lost
 from .._models.base import AbstractModel
 from .._models.intervals import Interval, Schedule
+from .._models.linear import inputs_reach_covariances
 from .doubts import Doubts, Finding
 from .loop import sweep
 from .misfit import misfits
@@ -33,6 +33,7 @@ from .result import Result, Snapshot
 from .rounding import Estimate, rounding_findings, watch_rounding
 from .setup import Facts, Job, check_job
 from .state import State
+from .steps import steps_through
 
 
 class Pass(NamedTuple):
@@ -41,7 +42,7 @@ class Pass(NamedTuple):
     state: State
     verdict: Verdict
     log_likelihood: Array
-    innovations: Array
+    readings: Readings
     observed: Array
     links: Link | None
     snapshots: PyTree
@@ -60,12 +61,12 @@ class Pass(NamedTuple):
     def result(self, data: AbstractRecord, snapshots: Snapshot, every: int) -> Result:
         """The result with these estimates, which are thinned already."""
         rows = slice(None, None, every)
-        innovations, observed = self.innovations[rows], self.observed[rows]
+        innovations, y_mean, y_var, terms = self.readings
         return Result(
             data._clock[rows],
             *snapshots,
-            innovations,
-            observed,
+            *(x[rows] for x in (innovations, self.observed, y_mean, y_var)),
+            jnp.where(self.state.ok, terms, -jnp.inf),
             self.log_likelihood,
             self.state.ok,
             self.state,
@@ -108,7 +109,7 @@ def forward_pass(
     if dtype == jnp.float32:
         memory = jnp.zeros_like(belief.mean) if state._rounding is None else state._rounding
     state = dataclasses.replace(state, _belief=belief, _rounding=memory)
-    steps, early = _steps_from(state, job, last_input, dtype)
+    steps, faults = steps_through(job.data, model, facts.plan, state._clock, last_input, job.length)
     blind = method.blind(model, facts.plan)
     # A resumed run does not use the prior.
     blind = blind._replace(prior=blind.prior and state._count == 0)
@@ -117,15 +118,16 @@ def forward_pass(
     def through() -> Pass:
         stale = failure(~state.ok, "`state` comes from a run that failed, and cannot be continued.")
         run = _Run(method, model, job, facts, steps, snapshot, every, truncate)
-        done = run.from_state(state, [stale, early], {"zero variance": zero_variance})
-        numbers = done.state._belief, done.log_likelihood, done.innovations, done.snapshots
-        belief, total, innovations, snapshots = marked(numbers, model, blind)
+        done = run.from_state(state, [stale, *faults], {"zero variance": zero_variance})
+        numbers = done.state._belief, done.log_likelihood, done.readings, done.snapshots
+        belief, total, readings, snapshots = marked(numbers, model, blind)
         end = dataclasses.replace(done.state, _belief=belief)
         return done._replace(
-            state=end, log_likelihood=total, innovations=innovations, snapshots=snapshots
+            state=end, log_likelihood=total, readings=readings, snapshots=snapshots
         )
 
-    rows = Rows(job.data._clock, steps.start, steps.end, steps.span, steps.observed)
+    inputs = (steps.held, steps.inputs) if inputs_reach_covariances(model) else None
+    rows = Rows(job.data._clock, steps.start, steps.end, steps.span, steps.observed, inputs)
     done = through() if alone else method.batched(through, model, belief, rows)
     verdict, doubts = lax.stop_gradient((done.verdict, done.doubts))
     return done._replace(verdict=verdict, doubts=doubts)
@@ -161,7 +163,9 @@ class _Run(NamedTuple):
         )
         verdict = facts.verdict(job, ~failure.verdict.ok)
         verdict = verdict.then(Verdict.of(faults)).then(failure.verdict)
-        findings = findings | misfits(track.innovations, steps.observed, track.ess, layout.n)
+        findings = findings | misfits(
+            track.readings.innovations, steps.observed, track.ess, layout.n
+        )
         findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0, padding)
         end = State(
             belief,
@@ -171,13 +175,14 @@ class _Run(NamedTuple):
             state._count + active.sum(dtype=jnp.uint32),
             memory,
             verdict.ok,
-            data._calendar or state._calendar,
+            _calendar_after(state, data),
+            data.interpolate,
         )
         return Pass(
             end,
             verdict,
             jnp.where(verdict.ok, log_likelihood, -jnp.inf),
-            track.innovations,
+            track.readings,
             steps.observed,
             track.links,
             snapshots,
@@ -195,7 +200,7 @@ def _advance(
     before = shifted(Estimate(first.mean, first.var), after)
 
     def checked(interval: Interval, mean: Array, padding: Array | None) -> Verdict:
-        faults = list(model.faults_at(interval.end, mean, interval.held))
+        faults = list(model.faults_at(interval.end, mean, interval.held, interval.own))
         if padding is not None:
             faults = [fault._replace(present=fault.present & ~padding) for fault in faults]
         return Verdict.of(faults)
@@ -207,16 +212,11 @@ def _advance(
     return done._replace(carry=_Carry(done.carry, memory), rows=(done.rows, losses))
 
 
-def _steps_from(state: State, job: Job, last_input: Any, dtype: np.dtype) -> tuple[Steps, Fault]:
-    data, steps = job.data, Steps.of(job.data, state._clock, last_input, dtype)
-    if job.length is not None and steps.held is not None:
-        # The last inputs act only after the record's end, so the model is not asked about them.
-        rows = jnp.minimum(jnp.arange(len(steps.held)), job.length - 1)
-        steps = steps._replace(held=steps.held[rows])
-    lead = steps.span[0]
-    early = Fault(
-        lead < -4 * epsilon(data._clock.value) * jnp.minimum(jnp.abs(steps.end[0]), 1e3),
-        "`ts` must not start before the time of `state`, but starts {0:.6g} earlier.",
-        (-lead,),
-    )
-    return steps._replace(span=jnp.where(steps.span < 0, 0, steps.span)), early
+def _calendar_after(state: State, data: AbstractRecord) -> Any:
+    """A few rows may not show their spacing, so the earlier ones' is kept."""
+    earlier = state._calendar
+    if isinstance(earlier, RowCalendar) and earlier.regular:
+        return earlier
+    if isinstance(data._calendar, RowCalendar) and data._calendar.spacing is None:
+        return earlier or data._calendar
+    return data._calendar or earlier

@@ -13,7 +13,7 @@ from .._compiling.eager import is_eager
 from .._data.padding import FEWEST_ROWS, padded, shared_length
 from .._data.records import check_shapes
 from .devices import on_each_device
-from .result import Result
+from .result import THINNED, Result
 from .setup import Facts, Job, check_job, first_state
 from .state import State
 
@@ -40,7 +40,7 @@ def launch(
     except ValueError as error:
         refusal = error
     else:
-        return _trimmed(result, -(-len(job.data._clock.value) // every)), verdict
+        return _trimmed(result, len(job.data._clock.value), every), verdict
     # A message about shapes must show the user's own.
     check_job(job)
     raise refusal
@@ -62,13 +62,13 @@ def _padded(job: Job, facts: Facts) -> Job | None:
     return job._replace(data=padded(job.data, length), length=np.int32(len(times)))  # type: ignore[arg-type]
 
 
-def _trimmed(result: Result, rows: int) -> Result:
-    def cut(x: jax.Array) -> jax.Array:
+def _trimmed(result: Result, length: int, every: int) -> Result:
+    def cut(x: jax.Array, rows: int = -(-length // every)) -> jax.Array:
         place = x.sharding if x.committed else None
         return jax.device_put(np.asarray(x)[:rows], place, may_alias=True)
 
-    names = "_clock", "mean", "var", "cov", "particles", "weights", "ess", "innovations", "observed"
-    return edited(result, **jax.tree.map(cut, {name: getattr(result, name) for name in names}))
+    thinned = jax.tree.map(cut, {name: getattr(result, name) for name in THINNED})
+    return edited(result, log_likelihoods=cut(result.log_likelihoods, length), **thinned)
 
 
 def _fit_to_carry(result: Result, given: State | None) -> Result:

@@ -74,6 +74,10 @@ def check_save(save: Any, job: Job, layout: Layout) -> None:
     )
 
 
+# The fields of a result that have an entry for each row that is kept.
+THINNED = ("_clock", *Snapshot._fields, "innovations", "observed", "y_mean", "y_var")
+
+
 class Result(LightModule):
     """Estimates of the state. Row k belongs to `ts[k]`.
 
@@ -87,6 +91,11 @@ class Result(LightModule):
         innovations: Shape (T, m). Under the right model they are independent and standard normal
             where `observed`, and they are zero elsewhere.
         observed: Shape (T, m). Row 0 of a result from increments is not observed.
+        y_mean: Shape (T, m). The observation as predicted from the rows before, also where it is
+            missing. For increments it is that of dz, and zero in row 0.
+        y_var: Shape (T, m). The variance of that prediction, the sensor's noise included.
+        log_likelihoods: Shape (T,). Each row's share of `log_likelihood`. `Save(every=k)` leaves
+            none out.
         log_likelihood: The log density of all that was observed, or −inf if the run failed.
         ok: Whether the run succeeded. If it did not, the other values mean nothing.
         state: The belief at the last time of the data.
@@ -103,6 +112,9 @@ class Result(LightModule):
     ess: Float[Array, " T"] | None
     innovations: Float[Array, "T m"]
     observed: Bool[Array, "T m"]
+    y_mean: Float[Array, "T m"]
+    y_var: Float[Array, "T m"]
+    log_likelihoods: Float[Array, " T"]
     log_likelihood: Float[Array, ""]
     ok: Bool[Array, ""]
     state: State
@@ -126,13 +138,20 @@ class Result(LightModule):
             )
         return self._doubts.messages(self.state._calendar, self.ok)
 
-    def to_frame(self, names: Sequence[Hashable] | None = None) -> Any:
+    def to_frame(
+        self,
+        names: Sequence[Hashable] | None = None,
+        *,
+        predictions: bool | Sequence[Hashable] = False,
+    ) -> Any:
         """A pandas frame with the columns `<name>` and `<name>_std` for each state component.
 
         Its index is the times, as dates if the data came with dates.
 
         Args:
             names: One for each component; by default x0, x1, …
+            predictions: Adds such columns for `y_mean` and the root of `y_var`. It is a name for
+                each channel, or `True` for y0, y1, …
         """
         import pandas as pd
 
@@ -142,21 +161,30 @@ class Result(LightModule):
                 f"{self.mean.shape[:-2]}. "
                 "Pick a member with `jax.tree.map(lambda x: x[k], result)`."
             )
-        d, calendar = self.mean.shape[1], self.state._calendar
-        names = (
-            [f"x{k}" for k in range(d)]
-            if names is None
-            else [names]
-            if isinstance(names, str)
-            else list(names)
-        )
-        columns = [column for name in names for column in (name, f"{name}_std")]
-        if len(names) != d or len(set(columns)) != 2 * d:
-            raise ValueError(f"`names` must hold {d} different name(s), but is {names}.")
-        values = np.stack([np.asarray(self.mean), np.sqrt(np.asarray(self.var))], 2).reshape(
-            -1, 2 * d
-        )
+        columns = _columns("names", names, "x", self.mean, self.var)
+        if predictions is not False:
+            given = None if predictions is True else predictions
+            more = _columns("predictions", given, "y", self.y_mean, self.y_var)
+            if shared := [name for name in more if name in columns]:
+                raise ValueError(f"`names` and `predictions` both give the column {shared[0]!r}.")
+            columns |= more
+        calendar = self.state._calendar
         index = (
             pd.Index(np.asarray(self.ts)) if calendar is None else calendar.to_index(self._clock)
         )
-        return pd.DataFrame(values, index.rename("time"), columns)
+        return pd.DataFrame(
+            np.stack(list(columns.values()), 1), index.rename("time"), list(columns)
+        )
+
+
+def _columns(argument: str, names: Any, letter: str, mean: Array, var: Array) -> dict:
+    """Each mean and its standard deviation, by name."""
+    count = mean.shape[1]
+    if names is None:
+        names = [f"{letter}{k}" for k in range(count)]
+    names = [names] if isinstance(names, str) else list(names)
+    labels = [label for name in names for label in (name, f"{name}_std")]
+    if len(names) != count or len(set(labels)) != 2 * count:
+        raise ValueError(f"`{argument}` must hold {count} different name(s), but is {names}.")
+    values = np.stack([np.asarray(mean), np.sqrt(np.asarray(var))], 2).reshape(-1, 2 * count)
+    return dict(zip(labels, values.T, strict=True))

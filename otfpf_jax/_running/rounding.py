@@ -5,6 +5,7 @@ The aim is a mean right to 0.05 standard deviations, and a variance to 0.5%.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -93,9 +94,9 @@ def rounding_findings(
         return found
 
     def at(t: Array) -> list[Array]:
-        point = t, model.prior.mean, None if steps.held is None else steps.held[0]
-        functions = model.velocity, model.diffusion, model.output
-        return [model.sensor_noise(t), *(function(*point) for function in functions)]
+        point = t, model.prior.mean, jax.tree.map(lambda x: x[0], steps.inputs)
+        functions = model.dynamics, model.diffusion, model.output, model.sensor_noise
+        return [function(*point) for function in functions]
 
     found["rounded mean"] = Finding.first(losses.mean & real)
     found["rounded variance"] = Finding.first(losses.variance & real)

@@ -21,6 +21,7 @@ from .._data.records import (
     AbstractRecord,
     Increments,
     check_shapes,
+    counted_on,
     input_count,
     observations,
     start_of,
@@ -35,13 +36,14 @@ from .._models.base import (
     is_noiseless,
     with_compact_covariances,
 )
-from .._models.intervals import Plan
+from .._models.nonlinear import sensor_noise_reads_state
+from .._models.plan import Plan
 from .devices import on_each_device
 from .state import State, Stream, as_key
 
 _EXAMPLES = {
     "filter": (AbstractFilter, "a filter such as `Kalman()` or `OTFPF(100)`"),
-    "model": (AbstractModel, "a LinearModel or a NonlinearModel"),
+    "model": (AbstractModel, "a LinearModel or a NonlinearModel, or a discrete one"),
     "data": (AbstractRecord, "Samples or Increments"),
     "state": (State, "the `.state` of an earlier result"),
 }
@@ -140,14 +142,19 @@ def prepare(
         observations(data)[1].shape[-1],
         known_evenness(data._clock),
     )
-    plan = Plan(*kind, False, linked, as_flag("parallel", parallel))
+    plan = Plan(*kind, False, linked, as_flag("parallel", parallel), ramped=data.interpolate)
     choose = _chosen if is_vetted(model) and is_vetted(filter) else _chosen.__wrapped__
     model, plan, layout, fixed_dt, sound = choose(_Parts(filter, model), plan)
+    vetted = Vetted(is_vetted(filter), sound, is_vetted(data))
+    if isinstance(state, State):
+        data = counted_on(data, state._clock)
+        plan = plan._replace(dose_due=model.impulse is not None)
     if fixed_dt is not None:
         with jax.ensure_compile_time_eval():
             since = state._clock if isinstance(state, State) else start_of(data)
-        plan = plan._replace(cells=most_cells(since, data._clock, fixed_dt))
-    vetted = Vetted(is_vetted(filter), sound, is_vetted(data))
+        cells = most_cells(since, data._clock, fixed_dt)
+        # A discrete model has a shortcut for single steps, and one program for all else.
+        plan = plan._replace(cells=None if model.discrete and cells != 1 else cells)
     return Job(filter, model, data), Facts(plan, layout, vetted)
 
 
@@ -171,6 +178,7 @@ class _Parts:
 def _chosen(parts: _Parts, asked: Plan) -> tuple[AbstractModel, Plan, Layout, float | None, bool]:
     """The model to run, the plan and layout, any fixed step, and whether the model is vetted."""
     filter, model = parts.filter, as_built(parts.model)
+    filter._stepping.check_model(model.discrete)
     plan = asked._replace(noiseless=is_noiseless(model), noisy_sensor=has_noisy_sensor(model))
     method = filter.method(model, plan)
     plan = method.heeded(plan)
@@ -189,11 +197,31 @@ def check_job(job: Job) -> None:
     model, data = job.model, job.data
     check_shapes(data)
     channels = model.channels(input_count(data))
+    if isinstance(data, Increments):
+        check_for_increments(model, input_count(data))
     name, values = observations(data)
     if values.shape[1] != channels:
         raise ValueError(
             f"`{name}` must have shape {len(values), channels} for the model's {channels} "
             f"channel(s), but has shape {values.shape}."
+        )
+
+
+def check_for_increments(model: AbstractModel, inputs: int | None) -> None:
+    """Refuses a model that cannot be observed continuously."""
+    if model.discrete:
+        raise ValueError(
+            "A discrete model has a state only at whole steps, so it has no output to integrate "
+            "for Increments. Use Samples, or a model in continuous time."
+        )
+    if not callable(model.R):
+        return
+    dtype = model.prior.mean.dtype
+    u = None if inputs is None else jnp.zeros(inputs, dtype)
+    if sensor_noise_reads_state(model, jnp.zeros((), dtype), u):
+        raise ValueError(
+            "`R` must not depend on the state for Increments, whose roughness would then give the "
+            "state away. It may for Samples."
         )
 
 

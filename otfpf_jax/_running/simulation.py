@@ -13,7 +13,7 @@ from .._arrays import cast, common_dtype
 from .._beliefs.ensemble import Ensemble
 from .._checks import Verdict, failure, is_vetted
 from .._data.records import AbstractRecord, Increments, Samples, dated, input_count, start_of
-from .._data.timeline import Steps, known_evenness
+from .._data.timeline import has_unit_steps, known_evenness
 from .._forecasts.base import Keys
 from .._forecasts.brownian import GivenPath
 from .._forecasts.particles import ParticleForecast, motion_for
@@ -35,11 +35,13 @@ from .._models.base import (
     with_compact_covariances,
 )
 from .._models.gaussian import draw
-from .._models.intervals import Interval, Plan, Schedule
+from .._models.intervals import Interval, Schedule
+from .._models.plan import Plan
 from .devices import on_each_device
 from .loop import sweep
-from .setup import check_types, unvetted_verdict
+from .setup import check_for_increments, check_types, unvetted_verdict
 from .state import as_key
+from .steps import steps_through
 
 
 def simulate(
@@ -53,13 +55,14 @@ def simulate(
     dt: float | None = None,
     stepsize_controller: Any = None,
     path: Any = None,
+    interpolate: bool = False,
 ) -> tuple[Float[Array, "T d"], Any]:
     """Draws the state at each time in `ts`, starting from the prior at `ts[0]`, and data from it.
 
     A linear model is drawn exactly at any spacing. Returns the states, shape (T, d), and the data.
 
     Args:
-        model: A `LinearModel` or `NonlinearModel`.
+        model: Linear or nonlinear, in continuous or discrete time.
         ts: Times in the model's unit, shape (T,).
         kind: The class `Samples` or `Increments`.
         key: The source of all the noise.
@@ -71,22 +74,29 @@ def simulate(
         path: A diffrax Brownian path W of shape (d,) that covers `ts`, in place of new draws of
             the process noise. That is then L dW, where L is the Cholesky factor of Q. The key
             still gives the first state and the sensor's noise.
+        interpolate: Joins the rows of `inputs` by straight lines.
     """
     check_types(model=model)
     model = as_built(model)
     if kind not in (Samples, Increments):
         raise TypeError(f"`kind` must be the class Samples or Increments, but is {kind!r}.")
-    times = dated(ts, None)
-    blank = Samples(times, np.zeros((*times.clock.value.shape[:1], 1), np.float32), inputs=inputs)
+    times = dated(ts)
+    zeros = np.zeros((*times.clock.value.shape[:1], 1), np.float32)
+    blank = Samples(times, zeros, inputs=inputs, interpolate=interpolate)
     # The number of channels is found when the model is traced.
     plan = Plan(kind is Increments, 0, known_evenness(blank._clock), is_noiseless(model))
+    single = model.discrete and has_unit_steps(blank)
+    plan = plan._replace(ramped=blank.interpolate, cells=1 if single else None)
     vetted = is_vetted(model), is_vetted(blank)
     stepping = Stepping(solver, dt, stepsize_controller, random=True)
+    stepping.check_model(model.discrete)
+    if model.discrete and path is not None:
+        raise ValueError("A discrete model has no Brownian motion for `path` to replace.")
     path = None if path is None else GivenPath.of(path, dimension(model), stepping)
     arguments = with_compact_covariances(model), blank, as_key(required(key, "simulate")), path
     drawn, verdict = on_each_device(lambda *x: _simulate(*x, plan, vetted, stepping), *arguments)
     states, values = verdict.enforce(drawn)
-    return states, kind(times, values, inputs=blank.inputs)
+    return states, kind(times, values, inputs=blank.inputs, interpolate=interpolate)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))
@@ -102,9 +112,12 @@ def _simulate(
 ) -> tuple[tuple[Array, Array], Verdict]:
     m, d, dtype = model.channels(input_count(blank)), dimension(model), common_dtype(model)
     verdict, plan = unvetted_verdict((model, blank), vetted), plan._replace(channels=m)
+    if plan.continuous:
+        check_for_increments(model, input_count(blank))
     model = cast(model, dtype)
     first_input = None if blank.inputs is None else blank.inputs[0].astype(dtype)
-    steps = Steps.of(blank, start_of(blank), first_input, dtype)
+    steps, misplaced = steps_through(blank, model, plan, start_of(blank), first_input)
+    verdict = verdict.then(Verdict.of(misplaced))
     shape = len(steps.span), m
     steps = steps._replace(y=jnp.zeros(shape, dtype), observed=jnp.ones(shape, bool))
     forecast = ParticleForecast(1, motion_for(model, stepping, 1, RandomNoise(), given))
@@ -119,9 +132,10 @@ def _simulate(
         )
 
     def step(path: Ensemble, interval: Interval, keys: Any) -> tuple:
-        faults = list(model.faults_at(interval.end, path.particles[0], interval.held))
+        faults = list(model.faults_at(interval.end, path.particles[0], interval.held, interval.own))
         ahead = forecast(model, path, interval, keys)
-        y = ahead.outputs + covariance.colour(interval.noise.root(interval.observed), keys.update)
+        root = ahead.interval.noise.root(interval.observed)
+        y = ahead.outputs + covariance.colour(root, keys.update)
         finite = jnp.isfinite(ahead.ensemble.particles).all() & jnp.isfinite(y).all()
         overflow = failure(~finite, "the simulated path overflowed or became NaN.")
         return ahead.ensemble, (

@@ -49,18 +49,19 @@ def smooth(
     """
     job, facts = prepare(filter, model, data, linked=True, parallel=parallel, state=state)
     check_save(save, job, facts.layout)
-    _, n, d = facts.layout
-    rank = min(d, n or d)
-    each = rank * (d + 6 * rank + (n or 0) * save.particles)
-    check_fits(
-        "`smooth`",
-        each * job.bytes_per_column(),
-        "Smooth overlapping pieces, each from a `state=`.",
-    )
+    check_links_fit("`smooth`", job, facts, (facts.layout.n or 0) * save.particles)
     done = launch(
         lambda *x: _smooth(*x, facts, save), job, facts, key, particles, state, save.every
     )
     return deliver(*done, throw)
+
+
+def check_links_fit(subject: str, job: Job, facts: Facts, points: int) -> None:
+    """Refuses a record whose links, with so many points at each row, cannot fit in memory."""
+    _, n, d = facts.layout
+    rank = min(d, n or d)
+    size = rank * (d + 6 * rank + points) * job.bytes_per_column()
+    check_fits(subject, size, "Smooth overlapping pieces, each from a `state=`.")
 
 
 @program(statics=2)

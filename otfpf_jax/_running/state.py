@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 
 from .._beliefs.base import AbstractBelief
-from .._data.calendar import Calendar
 from .._data.clock import Clock
+from .._data.rows import AnyCalendar
 from .._forecasts.base import Keys
 from .._linalg.promotion import usual_promotion
 from .._modules import LightModule
@@ -50,7 +50,8 @@ class State(LightModule):
     _count: UInt32[Array, ""]
     _rounding: Float[Array, " d"] | None
     ok: Bool[Array, ""]
-    _calendar: Calendar | None = eqx.field(static=True)
+    _calendar: AnyCalendar | None = eqx.field(static=True)
+    _interpolate: bool = eqx.field(static=True, default=False)
 
     @property
     def t(self) -> Float[Array, ""]:

@@ -17,6 +17,7 @@ from .._beliefs.ensemble import Ensemble
 from .._beliefs.moments import Moments, Whitened
 from .._data.calendar import Calendar
 from .._data.clock import Clock
+from .._data.rows import AnyCalendar, RowCalendar
 from .._files import replacing
 from .._linalg.factored import Factored
 from .setup import check_types
@@ -26,6 +27,8 @@ _FORMAT, _VERSION = "otfpf_jax state", 2
 _AXES = {
     "time": "",
     "time_residue": "2",
+    "label": "",
+    "label_residue": "2",
     "input": "p",
     "key": "w",
     "count": "",
@@ -56,6 +59,8 @@ def save_state(path: str | os.PathLike, state: State) -> None:
     }
     arrays |= {"key": state._stream and state._stream.data, "count": state._count, "ok": state.ok}
     arrays |= {"rounding": state._rounding}
+    if (label := state._clock.label) is not None:
+        arrays |= {"label": label.value, "label_residue": label.residue}
     if isinstance(belief, Whitened):
         arrays |= {"basis": belief.basis, "rotation": belief.rotation}
         belief = belief.gaussian
@@ -66,13 +71,14 @@ def save_state(path: str | os.PathLike, state: State) -> None:
         arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
         arrays |= {"reference": belief.reference}
     present: dict[str, Any] = {name: x for name, x in arrays.items() if x is not None}
+    newer = state._interpolate or isinstance(state._calendar, RowCalendar)
     header = {
         "format": _FORMAT,
-        "version": _VERSION if _SINCE_VERSION_2 & set(present) else 1,
+        "version": _VERSION if newer or _SINCE_VERSION_2 & set(present) else 1,
         "arrays": list(present),
         "key_impl": state._stream and state._stream.impl,
         "calendar": state._calendar and dataclasses.asdict(state._calendar),
-    }
+    } | ({"interpolate": True} if state._interpolate else {})
     with replacing(Path(path)) as temporary, temporary.open("wb") as file:
         np.savez(file, header=json.dumps(header), **present)
 
@@ -139,13 +145,21 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         belief = Moments(arrays["mean"], cov, arrays.get("mean_residue"))
         if "basis" in arrays:
             belief = Whitened(belief, arrays["basis"], arrays["rotation"])
+    label = Clock(arrays["label"], arrays["label_residue"]) if "label" in arrays else None
     return State(
         belief,
-        Clock(arrays["time"], arrays["time_residue"]),
+        Clock(arrays["time"], arrays["time_residue"], label),
         arrays.get("input"),
         header["key_impl"] and Stream(arrays["key"], header["key_impl"]),
         arrays["count"],
         arrays.get("rounding"),
         arrays["ok"],
-        header["calendar"] and Calendar(**header["calendar"]),
+        header["calendar"] and _calendar(header["calendar"]),
+        header.get("interpolate", False),
     )
+
+
+def _calendar(fields: dict) -> AnyCalendar:
+    if "labels" not in fields:
+        return Calendar(**fields)
+    return RowCalendar(**(fields | {"labels": fields["labels"] and Calendar(**fields["labels"])}))

@@ -9,16 +9,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Ensemble
-from .._checks import Fault
 from .._linalg.conditioning import differentiable, rounding_floor, split
 from .._linalg.factored import Factored
 from .._linalg.frames import from_contrasts, to_contrasts
 from .._linalg.kernels import diagonal, gram, identity, invert_lower, matmul
 from .._linalg.lyapunov import inverse_root
 from .._linalg.polar import polar
-from .._models import covariance
 from .._models.intervals import Interval
-from .base import Report
+from .base import Expected, Report
 from .kalman import contradiction
 from .localization import Localization
 
@@ -31,18 +29,6 @@ def analyse(
     """Compares what the particles expect with what was observed."""
     space = EnsembleSpace if interval.noise.outnumbers(len(outputs)) else ChannelSpace
     return space(ensemble, outputs, interval)
-
-
-def log_likelihoods(
-    outputs: Float[Array, "n m"], interval: Interval
-) -> tuple[Float[Array, " n"], Fault]:
-    """The log density of the observation given each particle."""
-    whitener, log_precision, singular = interval.noise.whitener(interval.observed)
-    errors = covariance.colour(whitener, interval.y - outputs)
-    constant = log_precision - 0.5 * math.log(2 * math.pi) * interval.observed.sum(
-        dtype=errors.dtype
-    )
-    return constant - 0.5 * (errors**2).sum(1), singular
 
 
 class ChannelSpace:
@@ -61,7 +47,8 @@ class ChannelSpace:
         self._whitener = jnp.where(update.active[:, None], update.whitener, 0)
         self._white = matmul(anomalies, self._whitener.T)
         faults = [contradiction(values.contradicts(interval.y, expected, interval.observed))]
-        self.report = Report(innovations, update.log_density(innovations), faults)
+        predicted = Expected(expected, update.variances)
+        self.report = Report(innovations, update.log_density(innovations), predicted, faults)
 
     def update(self, draws: Draws = None, nearest: bool = True) -> Float[Array, "n d"]:
         """The perturbed-observation update with these draws, or else the square-root one."""
@@ -96,7 +83,9 @@ class EnsembleSpace:
         count = interval.observed.sum(dtype=errors.dtype)
         squares = (innovations**2).sum() + count * math.log(2 * math.pi)
         log_density = log_precision - jnp.log(diagonal(lower)).sum() - 0.5 * squares
-        self.report = Report(innovations, log_density, [singular])
+        variances = (ensemble.anomalies(outputs) ** 2).sum(0) + interval.noise.variances
+        predicted = Expected(ensemble.average(outputs), variances)
+        self.report = Report(innovations, log_density, predicted, [singular])
 
     def update(self, draws: Draws = None, nearest: bool = True) -> Float[Array, "n d"]:
         """As in `ChannelSpace`. Unless `nearest`, the particles may also be mixed."""

@@ -15,11 +15,19 @@ from .._linalg.draws import Key
 from .._models.base import AbstractModel
 
 
+class Expected(NamedTuple):
+    """The observation as predicted, noise included."""
+
+    mean: Float[Array, " m"]
+    var: Float[Array, " m"]
+
+
 class Report(NamedTuple):
     """What a step found out besides the new belief."""
 
     innovations: Float[Array, " m"]
     log_likelihood: Float[Array, ""]
+    expected: Expected
     faults: Sequence[Fault] = ()
     link: Link | None = None
 
@@ -44,5 +52,5 @@ class NoUpdate(AbstractUpdate):
     def __call__(
         self, model: AbstractModel, prediction: EnsemblePrediction, key: Key
     ) -> tuple[Ensemble, Report]:
-        y = prediction.interval.y
-        return prediction.ensemble, Report(jnp.zeros_like(y), jnp.zeros_like(y[0]))
+        zeros = jnp.zeros_like(prediction.interval.y)
+        return prediction.ensemble, Report(zeros, zeros[0], Expected(zeros, zeros))

@@ -14,8 +14,9 @@ from .._checks import failure
 from .._linalg.draws import Key
 from .._linalg.kernels import identity
 from .._models.base import AbstractModel
-from .analysis import analyse, log_likelihoods
+from .analysis import analyse
 from .base import AbstractUpdate, Report
+from .likelihoods import log_likelihoods
 
 
 class Forecast(eqx.Module):
@@ -43,7 +44,7 @@ class CustomUpdate(AbstractUpdate):
     ) -> tuple[Ensemble, Report]:
         interval, forecast, outputs = prediction.interval, prediction.ensemble, prediction.outputs
         seen = interval.observed
-        logs, singular = log_likelihoods(outputs, interval)
+        logs, singular = log_likelihoods(model, prediction)
         given = Forecast(
             forecast.particles,
             jnp.where(seen, outputs, 0),

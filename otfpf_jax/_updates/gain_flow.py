@@ -50,7 +50,7 @@ class GainFlow(AbstractUpdate):
     ) -> tuple[Ensemble, Report]:
         interval, forecast, outputs = prediction.interval, prediction.ensemble, prediction.outputs
         particles, unsettled = _steer(self.gain, model, forecast.particles, outputs, interval)
-        report = weigh(prediction)[1]
+        report = weigh(model, prediction)[1]
         return forecast.moved_to(particles), report._replace(faults=[*report.faults, unsettled])
 
 

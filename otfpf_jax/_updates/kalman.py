@@ -16,7 +16,7 @@ from .._linalg.factored import Factored
 from .._linalg.kernels import gram, matmul
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
-from .base import AbstractUpdate, Report
+from .base import AbstractUpdate, Expected, Report
 
 
 class Correction(NamedTuple):
@@ -50,6 +50,7 @@ class KalmanUpdate(AbstractUpdate):
         report = Report(
             done.innovations,
             update.log_density(done.innovations),
+            Expected(expected, update.variances),
             [contradiction(values.contradicts(interval.y, expected, interval.observed))],
             link_of(update, done.offset) if interval.plan.linked else None,
         )

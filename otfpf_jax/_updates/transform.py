@@ -38,7 +38,7 @@ class EnsembleTransform(AbstractUpdate):
         self, model: AbstractModel, prediction: EnsemblePrediction, key: Key
     ) -> tuple[Ensemble, Report]:
         interval, forecast = prediction.interval, prediction.ensemble
-        logs, report = weigh(prediction)
+        logs, report = weigh(model, prediction)
         share = self._bearable_share(forecast, logs)
         evened = _transform(forecast, forecast.reweighted(share * logs)[0])
 

@@ -1,0 +1,49 @@
+"""Moving particles by a discrete model's steps."""
+
+import dataclasses
+from typing import final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import select
+from .._beliefs.ensemble import Augmented
+from .._checks import Fault
+from .._linalg.draws import Key
+from .._models.base import AbstractModel, Time
+from .._models.intervals import Interval
+from .._models.stepping import each_step
+from .culprits import culprit
+from .motion import AbstractMotion
+from .noise import AbstractNoise
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class DiscreteMap(AbstractMotion):
+    """Each step moves the particles, and then adds its noise."""
+
+    noise: AbstractNoise
+
+    exact = False
+    fixed_dt = 1.0
+
+    def __call__(
+        self, model: AbstractModel, moving: Augmented, interval: Interval, key: Key
+    ) -> tuple[Augmented, list[Fault]]:
+        def step(now: tuple[Augmented, tuple], t: Time, number: Array) -> tuple[Augmented, tuple]:
+            (moving, failed), before, u = now, now[0].particles, interval.held
+            after = jax.vmap(model.dynamics, (None, 0, None))(t, before, u)
+            moving, fault = moving._replace(particles=after), culprit("step", t, before, after)
+            if not interval.plan.noiseless:
+                own = None if key is None else jax.random.fold_in(key, number)
+                moving = self.noise.kick(moving, model, t, u, jnp.ones_like(t), own, before)
+            return moving, select(failed[0], failed, (fault.present, fault.values))
+
+        none = culprit("step", interval.start, moving.particles, moving.particles)
+        first = moving, (none.present, none.values)
+        moving, (present, values) = each_step(
+            step, first, interval.start, interval.span, interval.plan.cells == 1
+        )
+        return moving, [none._replace(present=present, values=values)]
