@@ -42,3 +42,11 @@ def test_particles_residuals_and_profiles(result):
     bars = plot.autocorrelation(result, lags=2).containers[0]
     assert_allclose(bars.datavalues, fpf.diagnostics.autocorrelation(result, 2)[:, 0])
     assert_allclose(plot.profile([1, 2], [-5, -3]).lines[1].get_ydata(), -3 - 1.9207, rtol=1e-4)
+
+
+def test_a_forecasts_band_is_that_of_the_observation():
+    model = fpf.DiscreteLinearModel(F=1, C=1, Q=0, R=4.0, prior=fpf.Gaussian(3, 0))
+    result = fpf.run(fpf.Kalman(), model, data := fpf.Samples([0, 1], [2.0, 5.0]))
+    ahead = fpf.forecast(fpf.Kalman(), model, result.state, [2, 3])
+    band = fpf.plot.prediction(result, data=data, forecast=ahead).collections[1].get_paths()[0]
+    np.testing.assert_allclose(band.get_extents().extents, [2, 3 - 3.92, 3, 3 + 3.92], atol=1e-3)
