@@ -9,16 +9,15 @@ SECTIONS = {
     "Models": "Gaussian LinearModel NonlinearModel DiscreteLinearModel DiscreteNonlinearModel "
     "FromInputs stationary",
     "Data": "Samples Increments simulate",
-    "Filters": "Kalman OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF CustomFilter "
-    "ConstantGain "
-    "GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
+    "Filters": "Kalman EKF UKF OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF CustomFilter "
+    "ConstantGain GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
     "Running": "run smooth forecast sample_paths Save Result State save_state load_state "
     "FilterError FilterWarning",
     "Fitting": "fit Fit Positive Bounded Covariance Fixed profile_likelihood FitWarning",
     "Batches": "replicate variance_study VarianceStudy",
     "Transport": "as_terms solve_lyapunov transport_map TransportMap wasserstein_distance",
 }
-MODULES = "diagnostics plot problems datasets"
+MODULES = "sensors diagnostics plot problems datasets"
 
 # Classes also have methods that serve the library alone. These are the ones for users.
 MEMBERS = {

@@ -1,6 +1,6 @@
 """Differentiable filtering in JAX, built on the optimal-transport feedback particle filter."""
 
-from . import datasets, diagnostics, plot, problems
+from . import datasets, diagnostics, plot, problems, sensors
 from ._batches.replication import replicate
 from ._batches.variance import VarianceStudy, variance_study
 from ._checks import FilterError
@@ -8,11 +8,13 @@ from ._data.records import Increments, Samples
 from ._filters.bootstrap import BootstrapFilter
 from ._filters.custom import CustomFilter
 from ._filters.deterministic_fpf import DeterministicFPF
+from ._filters.ekf import EKF
 from ._filters.enkf import EnKF
 from ._filters.etpf import ETPF
 from ._filters.fpf import FPF
 from ._filters.kalman import Kalman
 from ._filters.otfpf import OTFPF
+from ._filters.ukf import UKF
 from ._fitting.fitting import Fit, FitWarning, fit
 from ._fitting.parameters import Bounded, Covariance, Fixed, Positive
 from ._fitting.profiling import profile_likelihood
@@ -36,9 +38,11 @@ from ._updates.gains import ConstantGain, DiffusionMapGain, GalerkinGain
 from ._updates.localization import gaspari_cohn
 
 __all__ = [
+    "EKF",
     "ETPF",
     "FPF",
     "OTFPF",
+    "UKF",
     "BootstrapFilter",
     "Bounded",
     "ConstantGain",
@@ -83,6 +87,7 @@ __all__ = [
     "run",
     "sample_paths",
     "save_state",
+    "sensors",
     "simulate",
     "smooth",
     "solve_lyapunov",

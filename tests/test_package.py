@@ -16,7 +16,7 @@ import otfpf_jax as fpf
 ROOT = Path(fpf.__file__).parent
 LAYERS = [
     ["_checks", "_arrays", "_files", "_linalg", "_compiling", "_modules"],
-    ["_models", "_data"],
+    ["_models", "_data", "_sensors", "sensors"],
     ["_beliefs", "problems", "datasets"],
     ["_forecasts", "_updates"],
     ["_methods"],

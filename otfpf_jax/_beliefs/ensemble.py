@@ -1,7 +1,7 @@
 """Particles, with weights or without."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple, Self, final
+from typing import Any, ClassVar, NamedTuple, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -108,10 +108,11 @@ class Augmented(NamedTuple):
         unresolved: The part of their covariance that the particles do not show, or its diagonal.
             Transport keeps a particle perfectly correlated in time, which noise does not. So it
             shrinks what is carried until its covariance with the state is right.
+            For sigma points it is a `Factored`.
         reference: The ensemble's.
     """
 
     particles: Float[Array, "n d"]
     carried: Float[Array, "n q"]
-    unresolved: Array | None = None
+    unresolved: Any = None
     reference: Float[Array, "n d"] | None = None

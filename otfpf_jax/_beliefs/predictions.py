@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._arrays import select
@@ -19,6 +20,12 @@ class Sum(NamedTuple):
     large: Float[Array, " k"]
     small: Float[Array, " k"]
 
+    def plus(self, shift: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+        """The whole with a shift added, and what rounding took from that."""
+        small = self.small + shift
+        whole = self.large + small
+        return whole, lax.stop_gradient(small - (whole - self.large))
+
 
 class GaussianPrediction(NamedTuple):
     """The joint law of the observation, the state and, for smoothing, the whitened state before.
@@ -26,6 +33,7 @@ class GaussianPrediction(NamedTuple):
     Attributes:
         floors: For each noise-free channel, the spread that rounding alone could leave in it.
         compensated: Whether the posterior is to keep its mean's rounding errors.
+        suspects: Faults that count only if the step fails.
     """
 
     interval: Interval
@@ -35,6 +43,7 @@ class GaussianPrediction(NamedTuple):
     floors: Float[Array, " m"]
     compensated: bool
     faults: Sequence[Fault] = ()
+    suspects: Sequence[Fault] = ()
 
     def unless_idle(self, posterior: Moments, interval: Interval) -> Moments:
         """The posterior. Kalman's update changes nothing if nothing was observed."""

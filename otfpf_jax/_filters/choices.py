@@ -7,23 +7,30 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Ensemble
-from .._beliefs.starts import ParticleStart
+from .._beliefs.starts import MomentsStart, ParticleStart
 from .._checks import Fault, is_traced, not_positive
 from .._forecasts.feedback import Feedback
+from .._forecasts.linear import LinearForecast
 from .._forecasts.particle_sde import ParticleSDE
 from .._forecasts.particles import ParticleForecast, motion_for
 from .._forecasts.random_noise import RandomNoise
+from .._forecasts.sigma_points import SigmaForecast
 from .._forecasts.solvers import Stepping
+from .._forecasts.tangent import TangentForecast
 from .._methods.around import Around
+from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise, by_exact_law
+from .._methods.three_passes import ThreePasses, passes_for
 from .._models.base import AbstractModel, dimension
 from .._models.linear import is_linear
 from .._models.plan import Plan
 from .._updates.base import AbstractUpdate, NoUpdate
 from .._updates.gain_flow import GainFlow
 from .._updates.gains import AbstractGain, ConstantGain
+from .._updates.kalman import KalmanUpdate
 from .._updates.local import LocalUpdate
 from .._updates.localization import Localization
+from .._updates.quadrature import Quadrature
 
 CONSTANT_GAIN = ConstantGain()
 
@@ -63,7 +70,7 @@ def require_linear(name: str, model: AbstractModel) -> None:
     if not is_linear(model):
         raise ValueError(
             f"`{name}` needs a LinearModel, but the model is nonlinear. `run` with `OTFPF(n)` "
-            "takes it."
+            "or `UKF()` takes it."
         )
 
 
@@ -93,7 +100,7 @@ def has_paper_form(
 ) -> bool:
     """Whether the paper's equations apply as they stand."""
     plain = localization is None and isinstance(gain, ConstantGain)
-    return plain and is_linear(model) and n > dimension(model)
+    return plain and is_linear(model) and model.sensor is None and n > dimension(model)
 
 
 class PaperForm(NamedTuple):
@@ -114,6 +121,8 @@ def check_paper_form(
     """Refuses what the paper's SDE has no place for."""
     require_linear("as_terms", model)
     require_full_rank(n, model, "`as_terms`", "`run`")
+    if model.sensor is not None:
+        raise ValueError("`as_terms` is for Increments, which have no `sensor`. Give `R`.")
     if model.impulse is not None:
         raise ValueError("`as_terms` gives an SDE, which cannot jump at an `impulse`. Use `run`.")
     inflates = not is_traced(inflation) and np.asarray(inflation) != 1
@@ -129,6 +138,20 @@ def by_sde(
 ) -> Stepwise:
     """The paper's SDE. It takes increments in by itself, and samples go through `update`."""
     return Stepwise(start, sde, NoUpdate() if plan.continuous else update, around, by_exact_law)
+
+
+def by_moments(
+    forecast: TangentForecast | SigmaForecast, model: AbstractModel, plan: Plan
+) -> AbstractMethod:
+    """A Gaussian filter.
+
+    On a linear model the exact forecast serves, unless a solver is asked for.
+    """
+    exact = is_linear(model) and forecast.stepping.solver is None
+    if exact and model.sensor is None:
+        return ThreePasses(MomentsStart(), passes_for(plan))
+    update = KalmanUpdate() if model.sensor is None else Quadrature()
+    return Stepwise(MomentsStart(), LinearForecast() if exact else forecast, update)
 
 
 def by_gain(n: int, model: AbstractModel, gain: AbstractGain) -> GainFlow:

@@ -25,6 +25,7 @@ from .._models.plan import Plan
 from .._updates.base import AbstractUpdate
 from .._updates.gains import AbstractGain, ConstantGain, DiffusionMapGain
 from .._updates.localization import Localization
+from .._updates.quadrature import QuadratureMap
 from .._updates.square_root import OptimalMap, SquareRoot
 from .base import AbstractFilter
 from .choices import (
@@ -129,4 +130,6 @@ class OTFPF(AbstractFilter):
             return locally(self.localization, model, plan)
         if not isinstance(self.gain, ConstantGain):
             return by_gain(self.n, model, self.gain)
+        if model.sensor is not None:
+            return QuadratureMap()
         return SquareRoot(symmetric=False) if self.rotate else OptimalMap()

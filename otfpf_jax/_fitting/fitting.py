@@ -13,13 +13,13 @@ from .._arrays import as_count, to_device
 from .._checks import backend, is_traced
 from .._data.records import AbstractRecord, observations
 from .._filters.base import AbstractFilter
-from .._filters.kalman import Kalman
 from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel
 from .._running.doubts import FilterWarning
 from .._running.setup import check_types
 from .batches import as_records
 from .covariates import Extras, extras_for, of_each_series
+from .default_filter import DefaultFilter, default_filter, has_exact_likelihood
 from .evaluation import AbstractEvaluator
 from .evaluators import evaluating
 from .likelihood import RecordDoubts
@@ -27,7 +27,6 @@ from .objective import Family
 from .parameters import Space
 from .search import Outcome, search
 
-KALMAN = Kalman()
 # The information costs two or three gradients for each parameter.
 _MOST_FOR_STDERR = 200
 
@@ -47,6 +46,7 @@ class Fit(eqx.Module):
         estimates: Those entries, shape (k,).
         cov: Their covariance, shape (k, k), or `None` if not computed.
         model: `build(params)`. With `covariates` for several records, a list of each one's model.
+        filter: The filter whose likelihood was maximised.
         log_likelihood: At `params`, without the penalty.
         converged: Whether `params` is a maximum to within 3% of a standard error. Without standard
             errors: whether the gradient is a thousand times smaller, and L-BFGS gets no further.
@@ -64,6 +64,7 @@ class Fit(eqx.Module):
     estimates: Float[Array, " k"]
     cov: Float[Array, "k k"] | None
     model: Any
+    filter: AbstractFilter
     log_likelihood: Float[Array, ""]
     converged: Bool[Array, ""]
     history: Float[Array, " steps+1"]
@@ -72,6 +73,7 @@ class Fit(eqx.Module):
     bic: Float[Array, ""]
     trusted: Bool[Array, ""]
     _doubts: tuple[RecordDoubts, ...]
+    _exact: bool = eqx.field(static=True)
 
     def doubts(self) -> list[str]:
         """What speaks against the fitted model, as in `Result.doubts`."""
@@ -90,6 +92,7 @@ class Fit(eqx.Module):
             self.names, (f"{v:.6g}" for v in np.asarray(self.estimates)), errors, strict=True
         )
         verdict = "converged" if self.converged else "NOT converged"
+        quality = "exact" if self._exact else "approximate"
         return "\n".join(
             [
                 *(
@@ -97,6 +100,7 @@ class Fit(eqx.Module):
                     for name, estimate, error in rows
                 ),
                 "",
+                f"filter {type(self.filter).__name__}, whose likelihood is {quality}",
                 f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
                 f"{verdict} after {self.steps} steps",
                 *_misfit(self.doubts()),
@@ -109,7 +113,7 @@ def fit(
     params: PyTree,
     data: AbstractRecord | Sequence[AbstractRecord],
     *,
-    filter: AbstractFilter = KALMAN,
+    filter: AbstractFilter | None = None,
     optimizer: Any = None,
     key: PRNGKeyArray | None = None,
     penalty: Callable[[Any], Any] | None = None,
@@ -129,7 +133,8 @@ def fit(
         params: The start: any pytree. Leaves may be `Positive`, `Bounded` or `Covariance`, and any
             part may be `Fixed`. Zeros are moved a little if the likelihood has no gradient there.
         data: A record, or independent ones that share the parameters, in a list or stacked.
-        filter: The filter whose likelihood is maximised.
+        filter: The filter whose likelihood is maximised. By default it is `Kalman()` where that is
+            exact, and otherwise `UKF()`.
         optimizer: Any optax optimiser; by default L-BFGS with a line search.
         key: For a particle filter. Every evaluation uses the same draws.
         penalty: A function of `params` that is subtracted from the log-likelihood. A negative log
@@ -148,6 +153,7 @@ def fit(
             "`truncate` biases the gradient, which defeats the default line search. "
             "Give an `optimizer`, such as `optax.adam(0.01)`."
         )
+    filter = DefaultFilter() if filter is None else filter
     check_arguments(build, filter, optimizer)
     truncate = None if truncate is None else as_count("truncate", truncate, 1)
     max_steps, records = as_count("max_steps", max_steps, 0), as_records(data)
@@ -224,7 +230,13 @@ def _report(
         model: Any = [family.build(fields["params"], *x) for x in of_each_series(records, extras)]
     else:
         model = family.build(fields["params"], *extras[0])
-    return Fit(names=family.space.names(), model=model, **fields), undetermined
+    filter, first = (
+        evaluator.objective.likelihood.filter,
+        model[0] if isinstance(model, list) else model,
+    )
+    filter = default_filter(first) if isinstance(filter, DefaultFilter) else filter
+    fields |= {"model": model, "filter": filter, "_exact": has_exact_likelihood(filter, first)}
+    return Fit(names=family.space.names(), **fields), undetermined
 
 
 def _described(family: Family, best: Array, examined: Array | None) -> tuple:

@@ -14,8 +14,9 @@ from .._linalg.promotion import usual_promotion
 from .._models.base import AbstractModel
 from .batches import as_records
 from .covariates import extras_for
+from .default_filter import DefaultFilter
 from .evaluators import evaluating
-from .fitting import KALMAN, check_arguments
+from .fitting import check_arguments
 from .objective import Family
 from .parameters import Fixed, Space, is_marked, name_of
 from .search import search
@@ -28,7 +29,7 @@ def profile_likelihood(
     name: str,
     values: Any,
     *,
-    filter: AbstractFilter = KALMAN,
+    filter: AbstractFilter | None = None,
     key: PRNGKeyArray | None = None,
     covariates: Any = None,
 ) -> Float[Array, " k"]:
@@ -41,6 +42,7 @@ def profile_likelihood(
         name: A scalar leaf of `params`, as `Fit.names` has it.
         values: Shape (k,), in the parameter's own units.
     """
+    filter = DefaultFilter() if filter is None else filter
     check_arguments(build, filter, None)
     records = as_records(data)
     extras = extras_for(records, covariates, isinstance(data, list | tuple))

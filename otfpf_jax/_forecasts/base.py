@@ -42,6 +42,6 @@ class AbstractForecast(abc.ABC):
     def fixed_dt(self) -> float | None:
         """The solver's longest step, if its steps follow from that and the times alone."""
 
-    @abc.abstractmethod
     def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
         """Makes draws ahead of their step. Many steps' draws are much faster made together."""
+        return key

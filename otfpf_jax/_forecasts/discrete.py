@@ -16,7 +16,7 @@ from .._models.intervals import Interval
 from .._models.stepping import each_step
 from .culprits import culprit
 from .motion import AbstractMotion
-from .noise import AbstractNoise
+from .noise import AbstractKicks
 
 
 @final
@@ -24,7 +24,7 @@ from .noise import AbstractNoise
 class DiscreteMap(AbstractMotion):
     """Each step moves the particles, and then adds its noise."""
 
-    noise: AbstractNoise
+    noise: AbstractKicks
 
     exact = False
     fixed_dt = 1.0

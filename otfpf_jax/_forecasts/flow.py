@@ -18,7 +18,7 @@ from .brownian import GivenPath
 from .culprits import solver_culprits
 from .integration import integrate, key_of_piece
 from .motion import AbstractMotion
-from .noise import AbstractNoise
+from .noise import AbstractKicks
 from .problem import Cell, Problem, equal_cell
 from .solvers import Stepping
 from .time_scales import Needs, TimeScales
@@ -35,7 +35,7 @@ class Flow(AbstractMotion):
     With a `path`, which drives a lone particle, the kicks follow that.
     """
 
-    noise: AbstractNoise
+    noise: AbstractKicks
     stepping: Stepping
     path: GivenPath | None = None
 
@@ -69,7 +69,6 @@ class _Piece:
 
     def problem(self, particles: Array) -> Problem:
         stepping = self.flow.stepping
-        controlled = stepping.estimates_error and (stepping.solver is None or stepping.dt is None)
         scales = TimeScales.of(self.model, self.interval)
         # Between kicks a stiff mode decays to nothing, and need not be followed all the way down.
         # Nor need a particle's path be far more exact than the draws that scatter it.
@@ -77,16 +76,9 @@ class _Piece:
         if stepping.implicit or self.flow.noise.random:
             spread = scales.least_spread(particles) * jnp.ones_like(particles[0])
             floor = jnp.pad(spread, (0, self.interval.integrals))
-        problem = Problem(
-            self._field,
-            per_particle=True,
-            scale=functools.partial(error_scale, floor) if controlled else None,
-            longest_step=scales.step_for_derivatives(particles, stepping.implicit),
-        )
-        if not stepping.implicit:
-            # A first step beyond the stable range could overflow, and that would spoil gradients.
-            reach = scales.span * scales.drift_rate(scales.start, particles)
-            problem = dataclasses.replace(problem, first_step=1 / jnp.maximum(reach, 1))
+        scale = functools.partial(error_scale, floor) if stepping.controls_itself else None
+        problem = Problem(self._field, per_particle=True, scale=scale)
+        problem = with_safe_steps(problem, stepping, scales, particles)
         if self.interval.plan.noiseless:
             return problem
 
@@ -116,6 +108,18 @@ class _Piece:
         moving, held = _together(y, extra, self.interval), self.interval.held
         kicked = self.flow.noise.kick(moving, self.model, t, held, duration, key, moving.particles)
         return _apart(kicked, self.interval)
+
+
+def with_safe_steps(
+    problem: Problem, stepping: Stepping, scales: TimeScales, particles: Float[Array, "n d"]
+) -> Problem:
+    """The problem, with the limits on its steps that derivatives need."""
+    longest = scales.step_for_derivatives(particles, stepping.implicit)
+    if stepping.implicit:
+        return dataclasses.replace(problem, longest_step=longest)
+    # A first step beyond the stable range could overflow, and that would spoil gradients.
+    reach = scales.span * scales.drift_rate(scales.start, particles)
+    return dataclasses.replace(problem, longest_step=longest, first_step=1 / jnp.maximum(reach, 1))
 
 
 def field_of(model: AbstractModel, interval: Interval, t: Time, y: Array) -> Array:

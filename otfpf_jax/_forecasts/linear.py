@@ -1,5 +1,7 @@
 """The exact forecast of a linear model's moments."""
 
+from typing import final
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -12,6 +14,21 @@ from .._linalg.kernels import identity, matmul, row_norms
 from .._models.base import AbstractModel
 from .._models.coefficients import coefficients
 from .._models.intervals import Interval
+from .base import AbstractForecast, Keys
+
+
+@final
+class LinearForecast(AbstractForecast):
+    """`predict`, as a part."""
+
+    uses_transitions = True
+    differentiates_zero_noise = True
+    fixed_dt = None
+
+    def __call__(
+        self, model: AbstractModel, belief: Moments, interval: Interval, keys: Keys
+    ) -> GaussianPrediction:
+        return predict(model, belief, interval)
 
 
 def predict(model: AbstractModel, belief: Moments, interval: Interval) -> GaussianPrediction:
@@ -54,25 +71,33 @@ def predicted_covariance(
 ) -> tuple[Factored, Float[Array, " m"]]:
     """The covariance and the floors of a `GaussianPrediction`. They do not depend on the data."""
     assert interval.transition is not None
-    flow, noise, d = interval.transition.flow, interval.transition.noise, len(prior.matrix)
-    floors = _floors(model, interval, prior.factor)
+    flow, noise = interval.transition.flow, interval.transition.noise
+    C = None if interval.plan.continuous else _sampled(model, interval)
+    floors = floors_of(interval, prior.factor, flow, noise, C)
+    return joint_covariance(interval, prior, flow, noise, C), floors
+
+
+def joint_covariance(
+    interval: Interval, prior: Factored, flow: Array, noise: Factored, C: Array | None
+) -> Factored:
+    """That of a `GaussianPrediction`. Increments have no C, since the flow gives their output."""
+    d = len(prior.matrix)
     if interval.plan.linked:
         # The whitened state is carried along, and comes out conditioned on the next state.
         prior = Factored.of_factor(jnp.vstack([prior.lower(), identity(d, flow)]))
         corner = jnp.pad(identity(d, flow), ((len(flow), 0), (d, 0)))
         flow, noise = jnp.pad(flow, (0, d)) + corner, noise.pad(0, d)
     joint = prior.transform(flow) + noise
-    if not interval.plan.continuous:
-        joint = joint.prepend(_sampled(model, interval))
-    return joint + interval.noise.cov.pad(0, len(prior.matrix)), floors
+    joint = joint if C is None else joint.prepend(C)
+    return joint + interval.noise.cov.pad(0, len(prior.matrix))
 
 
-def _floors(model: AbstractModel, interval: Interval, lower: Array) -> Float[Array, " m"]:
-    assert interval.transition is not None
-    transition, m = interval.transition, len(interval.y)
-    spread = matmul(jnp.abs(transition.flow), row_norms(lower)) + row_norms(transition.noise.factor)
-    if not interval.plan.continuous:
-        spread = matmul(jnp.abs(_sampled(model, interval)), spread)
+def floors_of(
+    interval: Interval, lower: Array, flow: Array, noise: Factored, C: Array | None
+) -> Float[Array, " m"]:
+    """Those of a `GaussianPrediction`, from the factor of the covariance before it."""
+    m, spread = len(interval.y), matmul(jnp.abs(flow), row_norms(lower)) + row_norms(noise.factor)
+    spread = spread if C is None else matmul(jnp.abs(C), spread)
     sizes = jnp.hstack([spread[:m, None], interval.noise.cov.factor])
     return lax.stop_gradient(jnp.where(interval.noise.exact, rounding_floor(sizes), 0))
 

@@ -12,13 +12,13 @@ from .._linalg.draws import Key
 from .._linalg.kernels import matmul
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
-from .noise import AbstractNoise
+from .noise import AbstractKicks, AbstractNoise
 
 
 class AbstractMotion(abc.ABC):
     """Moves particles through an interval, noise included."""
 
-    noise: AbstractNoise
+    noise: AbstractKicks
     # Whether it uses `interval.transition`.
     exact: ClassVar[bool]
 

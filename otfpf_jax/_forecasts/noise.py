@@ -13,15 +13,11 @@ from .._models.linear import is_linear
 from .._models.transition import Transition
 
 
-class AbstractNoise(abc.ABC):
-    """Adds process noise to particles, all at once or a kick at a time."""
+class AbstractKicks(abc.ABC):
+    """Adds process noise to points, a kick at a time."""
 
     # Whether each particle gets a draw of its own. If not, it stays perfectly correlated in time.
     random: ClassVar[bool]
-
-    @abc.abstractmethod
-    def over_transition(self, moving: Augmented, transition: Transition, key: Key) -> Augmented:
-        """Adds an exact transition's noise."""
 
     @abc.abstractmethod
     def kick(
@@ -39,6 +35,14 @@ class AbstractNoise(abc.ABC):
     @abc.abstractmethod
     def rate(self, particles: Float[Array, "n d"], cov: Array) -> Array | float:
         """Twice the number of cells that it needs to add the covariance `cov`."""
+
+
+class AbstractNoise(AbstractKicks):
+    """It can also add the noise of a whole interval at once."""
+
+    @abc.abstractmethod
+    def over_transition(self, moving: Augmented, transition: Transition, key: Key) -> Augmented:
+        """Adds an exact transition's noise."""
 
 
 def depends_on_state(model: AbstractModel) -> bool:

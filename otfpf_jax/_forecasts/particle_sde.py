@@ -15,9 +15,8 @@ from .._checks import Fault, failure
 from .._linalg.draws import Key, required
 from .._linalg.kernels import epsilon, matmul, null_pivots
 from .._models import covariance
-from .._models.base import AbstractModel, Time
+from .._models.base import Time
 from .._models.intervals import Interval, dosed, sampled_outputs
-from .._models.plan import Plan
 from .base import AbstractForecast, Keys
 from .brownian import Increment, drawn
 from .feedback import Feedback
@@ -65,9 +64,6 @@ class ParticleSDE(AbstractForecast):
         outputs = sampled_outputs(model, solution.result, interval)
         faults += solution.faults()
         return EnsemblePrediction(interval, Ensemble(solution.result), outputs, faults=faults)
-
-    def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
-        return key
 
     def _problem(
         self, model: Any, interval: Interval, key: Key, piece: Interval, number: Array, start: Array

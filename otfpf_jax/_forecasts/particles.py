@@ -25,7 +25,7 @@ from .culprits import output_culprits
 from .discrete import DiscreteMap
 from .flow import Flow
 from .motion import AbstractMotion, ExactTransition
-from .noise import AbstractNoise
+from .noise import AbstractKicks, AbstractNoise
 from .resampling import Resampling
 from .sde import SolverSDE
 from .solvers import Stepping
@@ -137,6 +137,6 @@ def motion_for(
     return step_by_step(model, stepping, noise)
 
 
-def step_by_step(model: AbstractModel, stepping: Stepping, noise: AbstractNoise) -> AbstractMotion:
+def step_by_step(model: AbstractModel, stepping: Stepping, noise: AbstractKicks) -> AbstractMotion:
     """The motion that follows the model's own dynamics, with the noise added on the way."""
     return DiscreteMap(noise) if model.discrete else Flow(noise, stepping)

@@ -10,13 +10,11 @@ from jaxtyping import Array
 from .._beliefs.moments import Moments
 from .._beliefs.predictions import GaussianPrediction
 from .._checks import failure
-from .._linalg.draws import Key
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, sandwich
 from .._models import covariance
-from .._models.base import AbstractModel, Time
+from .._models.base import Time
 from .._models.intervals import Interval, dosed
-from .._models.plan import Plan
 from .._models.transition import Transition
 from .base import AbstractForecast, Keys
 from .feedback import Feedback
@@ -64,9 +62,6 @@ class RiccatiForecast(AbstractForecast):
         moved = moved if belief.residue is None else moved.compensated()
         faults = [Feedback.at(model, interval, interval.start).fault, *solution.faults(), overshot]
         return predict(model, moved, _instant(interval, len(mean)))._replace(faults=faults)
-
-    def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
-        return key
 
 
 def _instant(interval: Interval, d: int) -> Interval:

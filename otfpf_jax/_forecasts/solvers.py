@@ -70,6 +70,11 @@ class Stepping:
         return self.solver is None or isinstance(self.solver, diffrax.AbstractAdaptiveSolver)
 
     @property
+    def controls_itself(self) -> bool:
+        """Whether our own control sets the steps, unless the user gave a controller."""
+        return self.estimates_error and (self.solver is None or self.dt is None)
+
+    @property
     def implicit(self) -> bool:
         """Whether the solver is meant for stiff equations."""
         return self.solver is not None and isinstance(self.solver, diffrax.AbstractImplicitSolver)

@@ -33,7 +33,7 @@ class Needs(NamedTuple):
 
     Attributes:
         reach: A cell's length times the fastest rate.
-        kernel_rate: As `AbstractNoise.rate`.
+        kernel_rate: As `AbstractKicks.rate`.
         implicit: The solver is for stiff equations.
         fixed_steps: The cells set the steps, so they must be short even where there is no noise.
     """

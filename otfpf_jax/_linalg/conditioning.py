@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .factored import Factored
 from .kernels import (
     SMALL,
     by_library,
@@ -45,6 +46,11 @@ class Split(NamedTuple):
     lower: Float[Array, "d d"]
     active: Bool[Array, " m"]
     variances: Float[Array, " m"]
+
+    @property
+    def rest(self) -> Factored:
+        """The covariance of x given y."""
+        return Factored(self.cov, self.lower)
 
     def standardise(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
         """Independent standard normal innovations, and zero for inactive channels."""

@@ -79,6 +79,11 @@ class AbstractMethod(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def takes_sensors(self) -> bool:
+        """Whether it takes channels whose noise is not normal."""
+
+    @property
+    @abc.abstractmethod
     def fixed_dt(self) -> float | None:
         """Its solver's longest step, if the steps follow from that and the times alone."""
 

@@ -33,11 +33,11 @@ Scoring = Callable[[Any, Any, Interval, Any, Any, Report], Report]
 def by_update(
     model: Any, before: Any, interval: Interval, prediction: Any, posterior: Any, report: Report
 ) -> Report:
-    """The update's own report on an ensemble, with the link found by regression."""
+    """The update's own report. Where that has no link, one is found by regression."""
     failed = ~jnp.isfinite(report.log_likelihood + posterior.mean.sum())
     suspects = [fault._replace(present=fault.present & failed) for fault in prediction.suspects]
-    link = None
-    if interval.plan.linked:
+    link = report.link
+    if interval.plan.linked and link is None:
         link = regress(prediction.ensemble, prediction.moved, posterior, interval)
     return report._replace(faults=[*suspects, *report.faults], link=link)
 
@@ -72,6 +72,10 @@ class Stepwise(AbstractMethod):
         return self.forecast.uses_transitions
 
     @property
+    def takes_sensors(self) -> bool:
+        return self.update.takes_sensors
+
+    @property
     def fixed_dt(self) -> float | None:
         return self.forecast.fixed_dt
 
@@ -80,9 +84,9 @@ class Stepwise(AbstractMethod):
 
     def blind(self, model: AbstractModel, plan: Plan) -> Blind:
         _, n, d = self.start.layout(dimension(model))
-        if n is None:
+        if n is None and self.forecast.differentiates_zero_noise:
             return Blind(prior=plan.linked, R=plan.linked)
-        carried = n > d and self.forecast.differentiates_zero_noise and self.update.gaussian
+        carried = (n or 0) > d and self.forecast.differentiates_zero_noise and self.update.gaussian
         return Blind(prior=True, Q=not carried, R=True)
 
     def batched(self, run: Callable[[], PyTree], model: Any, belief: Any, rows: Rows) -> PyTree:

@@ -48,6 +48,7 @@ class ThreePasses(AbstractMethod):
     around: Around = dataclasses.field(default_factory=Around)
 
     exact = True
+    takes_sensors = False
     uses_transitions = True
     fixed_dt = None
 
@@ -92,7 +93,7 @@ class ThreePasses(AbstractMethod):
 
         links = None
         if block.schedule.plan.linked:
-            links = jax.vmap(link_of)(gains.updates, means.rows.offset)
+            links = jax.vmap(link_of)(gains.updates.rest, means.rows.offset)
             links = jax.vmap(self.around.inflated)(links, observed)
         failures = [Failure.of(fault, first_row(fault.present)) for fault in faults]
         if not block.schedule.plan.noisy_sensor:

@@ -15,6 +15,7 @@ from .._arrays import as_float
 from .._checks import Fault, deferred_checks, is_traced, is_vetted, not_finite
 from .._data.inputs import Input
 from .._linalg.kernels import SMALL
+from .._sensors.channels import Sensor, sensor_faults, with_noise_as_r
 from .gaussian import Gaussian, compact_cov
 
 Time = Float[Array, ""]
@@ -30,6 +31,7 @@ class AbstractModel(eqx.Module):
     Q: eqx.AbstractVar[Any]
     R: eqx.AbstractVar[Any]
     jumps: eqx.AbstractVar[Float[Array, " k"] | None]
+    sensor: eqx.AbstractVar[Sensor]
     impulse: eqx.AbstractVar[Any]
     discrete: eqx.AbstractClassVar[bool]
 
@@ -113,7 +115,7 @@ def as_jumps(jumps: Any) -> Float[Array, " k"] | None:
 
 
 def shared_faults(model: AbstractModel) -> Iterator[Fault]:
-    """What can be wrong with the prior and the jumps."""
+    """What can be wrong with the prior, the jumps and the sensor."""
     for fault in model.prior.faults():
         message = fault.message.replace("`", "`prior.", 1)
         if "finite" in message:
@@ -121,14 +123,19 @@ def shared_faults(model: AbstractModel) -> Iterator[Fault]:
         yield fault._replace(message=message)
     if model.jumps is not None and model.jumps.size:
         yield not_finite("jumps", model.jumps)
+    yield from sensor_faults(model.sensor)
 
 
 def as_built(model: AbstractModel) -> AbstractModel:
-    """The model as its constructor would have made it, if `eqx.tree_at` has put plain values in."""
+    """The model as a run takes it.
+
+    It has an R, and is as its constructor would have made it if `eqx.tree_at` has put values in.
+    """
     if is_vetted(model) or all(map(eqx.is_inexact_array, jax.tree.leaves(model))):
-        return model
+        return with_noise_as_r(model)
     fields = {field.name: getattr(model, field.name) for field in dataclasses.fields(model)}
+    fields |= {} if model.sensor is None else {"R": None}
     with deferred_checks():
         if isinstance(prior := model.prior, Gaussian):
             fields["prior"] = Gaussian(prior.mean, compact_cov(prior))
-        return type(model)(**fields)
+        return with_noise_as_r(type(model)(**fields))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .._arrays import as_float, as_function
 from .._checks import Fault, not_finite
 from .._data.inputs import Input, input_at
+from .._sensors.channels import check_count
 from . import covariance
 from .base import AbstractModel, Time, dimension
 from .from_inputs import FromInputs, check_inputs
@@ -112,7 +113,9 @@ def sizes(model: AbstractModel, inputs: int | None) -> tuple[int, int | None]:
                 f"channel(s), but has shape {value.shape}."
             )
     covariance.check_shape("Q", now.Q.shape, d)
-    covariance.check_shape("R", now.R.shape, m)
+    check_count(model.sensor, m)
+    if now.R is not None:
+        covariance.check_shape("R", now.R.shape, m)
     return m, p
 
 
@@ -136,7 +139,8 @@ def _as_arrays(model: AbstractModel, values: dict[str, Any]) -> dict[str, Any]:
 
         return as_float(field_name(model, name), value, with_axes)
 
+    optional = "BDbc" if model.sensor is None else "BDbcR"
     return {
-        name: None if value is None and name in "BDbc" else as_array(name, value)
+        name: None if value is None and name in optional else as_array(name, value)
         for name, value in values.items()
     }

@@ -15,11 +15,14 @@ from .._arrays import unless_differentiated
 from .._data.clock import Clock
 from .._data.inputs import Input
 from .._data.timeline import Steps, even_spacing
+from .._linalg.factored import Factored
 from .._linalg.pieces import piecewise
+from .._sensors.channels import having, unwrapped
+from . import covariance
 from .base import AbstractModel, Time, dimension
 from .coefficients import varying
 from .impulses import dose
-from .linear import inputs_reach_covariances
+from .linear import inputs_reach_covariances, is_linear
 from .plan import Plan
 from .sensor import SensorNoise
 from .transition import Transition, discretise, is_steady, varies_within_rows
@@ -35,7 +38,8 @@ class Interval:
     """One of `Steps`, with the model's part in it.
 
     `y` is zero where it is not observed, and `noise` is its noise.
-    `transition` is there if the filter asked for it.
+    `transition` is there if the filter asked for it. `process` is the Q of a discrete nonlinear
+    model, if that is constant.
     """
 
     start: Time
@@ -49,6 +53,7 @@ class Interval:
     noise: SensorNoise
     transition: Transition | None
     plan: Plan = dataclasses.field(metadata={"static": True})
+    process: Factored | None = None
 
     @property
     def integrals(self) -> int:
@@ -74,7 +79,8 @@ def sampled_outputs(
     model: AbstractModel, particles: Float[Array, "n d"], interval: Interval
 ) -> Float[Array, "n m"]:
     """What each particle expects of a sample at the interval's end."""
-    return jax.vmap(lambda x: model.output(interval.end, x, interval.inputs))(particles)
+    outputs = jax.vmap(lambda x: model.output(interval.end, x, interval.inputs))(particles)
+    return outputs if is_linear(model) else unwrapped(model.sensor, outputs)
 
 
 def time_signal(model: AbstractModel, interval: Interval, states: Array, t: Time) -> Array:
@@ -116,7 +122,10 @@ class Schedule:
     ):
         self._model, self.plan, self._transitions = model, plan, transitions
         self._channels = steps.y.shape[1]
-        self._noise = None if callable(model.R) else SensorNoise.of(model.R, self._channels)
+        self._noise = None if callable(model.R) else self._noise_of(model.R)
+        self._process = None
+        if model.discrete and not is_linear(model) and not callable(model.Q):
+            self._process = covariance.factored(model.Q, dimension(model))
         self._shared: Transition | None = None
         self.rows = Row(steps, None, None)
         if transitions and plan.even is not False and is_steady(model, plan.continuous):
@@ -160,7 +169,7 @@ class Schedule:
         step = row.step._replace(y=jnp.where(row.step.observed, row.step.y, 0))
         if transition is not None and step.due is not None:
             transition = transition.after(dose(self._model, step.start, step.held, step.due))
-        return Interval(*step, self._sensor(step, transition), transition, self.plan)
+        return Interval(*step, self._sensor(step, transition), transition, self.plan, self._process)
 
     def without_data(self, step: Steps) -> Steps:
         """The steps, with zeros for all the data that the covariances do not depend on."""
@@ -199,6 +208,12 @@ class Schedule:
                 step.start,
                 step.span,
             )
+        return self._noise_of(cov)
+
+    def _noise_of(self, cov: Array) -> SensorNoise:
+        """A channel with a law of its own has no noise here, so that its output shows."""
+        if self._model.sensor is not None:
+            cov = jnp.where(having(self._model.sensor, self._channels), 0, cov)
         return SensorNoise.of(cov, self._channels)
 
 

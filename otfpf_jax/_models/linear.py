@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .._checks import Fault, vet
 from .._data.inputs import Input, input_at
 from .._linalg.kernels import matmul
+from .._sensors.channels import Sensor, as_sensor, check_sensor, uses_inputs
 from .base import AbstractModel, Time, as_jumps, check_prior, dimension, shared_faults
 from .coefficients import (
     DYNAMICS,
@@ -58,7 +59,8 @@ class AbstractLinearModel(AbstractModel):
         """Checks all shapes against this many inputs, and returns the number m of channels."""
         check_prior(self.prior)
         m, p = sizes(self, inputs)
-        if p is None and inputs is not None and not driven(self) and self.impulse is None:
+        takes_any = driven(self) or self.impulse is not None or uses_inputs(self.sensor)
+        if p is None and inputs is not None and not takes_any:
             raise ValueError(
                 "`inputs` were given, but the model has neither `B` nor `D`, nor a `FromInputs` "
                 "or an `impulse`."
@@ -69,6 +71,7 @@ class AbstractLinearModel(AbstractModel):
                 f"The model's `B` or `D` needs `inputs` with {p} column(s), but {found}."
             )
         check_impulse(self, inputs, affine=True)
+        check_sensor(self.sensor, m, inputs)
         return m
 
     def faults(self) -> Iterator[Fault]:
@@ -108,6 +111,7 @@ class LinearModel(AbstractLinearModel):
         impulse: A matrix J of shape (d, p). J u is added to the state just after each row's
             sample, as a dose is. Or a function `(t, x, u)`, linear in x, that returns what is
             added.
+        sensor: A law from `sensors`, or a list with one for each channel, in place of R.
     """
 
     A: Any
@@ -121,6 +125,7 @@ class LinearModel(AbstractLinearModel):
     c: Any
     jumps: Float[Array, " k"] | None
     impulse: Any
+    sensor: Sensor
 
     discrete: ClassVar[bool] = False
 
@@ -138,8 +143,10 @@ class LinearModel(AbstractLinearModel):
         c: Any = None,
         jumps: Any = None,
         impulse: Any = None,
+        sensor: Any = None,
     ):
         check_prior(prior)
+        self.sensor, R = as_sensor(sensor, R)
         self.prior, self.jumps = prior, as_jumps(jumps)
         self.impulse = as_impulse(impulse, dimension(self))
         for name, value in as_fields(self, Coefficients(A, C, Q, R, B, D, b, c)).items():
@@ -166,6 +173,7 @@ class DiscreteLinearModel(AbstractLinearModel):
     D: Any
     b: Any
     c: Any
+    sensor: Sensor
 
     jumps: ClassVar[None] = None
     impulse: ClassVar[None] = None
@@ -183,8 +191,10 @@ class DiscreteLinearModel(AbstractLinearModel):
         D: Any = None,
         b: Any = None,
         c: Any = None,
+        sensor: Any = None,
     ):
         check_prior(prior)
+        self.sensor, R = as_sensor(sensor, R)
         self.prior = prior
         for name, value in as_fields(self, Coefficients(F, C, Q, R, B, D, b, c)).items():
             setattr(self, name, value)

@@ -12,6 +12,7 @@ from .._arrays import as_float, as_function, common_dtype
 from .._checks import Fault, backend, vet
 from .._data.inputs import Input, input_at
 from .._linalg.tracing import reads
+from .._sensors.channels import Sensor, as_sensor, check_sensor
 from . import covariance
 from .base import AbstractModel, Time, as_jumps, check_prior, dimension, shared_faults
 from .from_inputs import FromInputs, check_inputs
@@ -30,7 +31,7 @@ class AbstractNonlinearModel(AbstractModel):
         # What the functions return is checked with the data, which settle the shape of u.
         if not callable(self.Q):
             covariance.check_shape("Q", self.Q.shape, dimension(self))
-        if not callable(self.R):
+        if self.R is not None and not callable(self.R):
             covariance.check_shape("R", self.R.shape, len(self.R) if self.R.ndim else 1)
         vet(self)
 
@@ -73,6 +74,7 @@ class AbstractNonlinearModel(AbstractModel):
         if output.ndim != 1:
             raise ValueError(f"`observe` must return shape (m,), but returns shape {output.shape}.")
         covariance.check_shape("Q", Q.shape, d)
+        check_sensor(self.sensor, output.size, inputs)
         covariance.check_shape("R", R.shape, output.size)
         return output.size
 
@@ -81,7 +83,7 @@ class AbstractNonlinearModel(AbstractModel):
         yield from shared_faults(self)
         yield from impulse_faults(self)
         for name in "QR":
-            if not callable(noise := getattr(self, name)):
+            if (noise := getattr(self, name)) is not None and not callable(noise):
                 yield from covariance.faults(name, noise)
         for name in (dynamics_name(self), "observe"):
             for leaf in jax.tree.leaves(getattr(self, name)):
@@ -115,6 +117,7 @@ class NonlinearModel(AbstractNonlinearModel):
             the time between two rows is found without them.
         impulse: A matrix J of shape (d, p). J u is added to the state just after each row's
             sample, as a dose is. Or a function `(t, x, u)` that returns what is added.
+        sensor: A law from `sensors`, or a list with one for each channel, in place of R.
     """
 
     drift: Callable
@@ -124,6 +127,7 @@ class NonlinearModel(AbstractNonlinearModel):
     R: Any
     jumps: Float[Array, " k"] | None
     impulse: Any
+    sensor: Sensor
 
     discrete: ClassVar[bool] = False
 
@@ -137,11 +141,13 @@ class NonlinearModel(AbstractNonlinearModel):
         R: Any = 1.0,
         jumps: Any = None,
         impulse: Any = None,
+        sensor: Any = None,
     ):
         check_prior(prior)
+        self.sensor, R = as_sensor(sensor, R)
         self.drift, self.observe = as_function("drift", drift), as_function("observe", observe)
         self.prior, self.jumps = prior, as_jumps(jumps)
-        self.Q, self.R = _as_noise("Q", Q), _as_noise("R", R)
+        self.Q, self.R = _as_noise("Q", Q), _as_noise("R", R) if sensor is None else None
         self.impulse = as_impulse(impulse, dimension(self))
 
 
@@ -161,6 +167,7 @@ class DiscreteNonlinearModel(AbstractNonlinearModel):
     prior: Gaussian
     Q: Any
     R: Any
+    sensor: Sensor
 
     jumps: ClassVar[None] = None
     impulse: ClassVar[None] = None
@@ -174,10 +181,16 @@ class DiscreteNonlinearModel(AbstractNonlinearModel):
         prior: Gaussian,
         Q: Any = 1.0,
         R: Any = 1.0,
+        sensor: Any = None,
     ):
         check_prior(prior)
+        self.sensor, R = as_sensor(sensor, R)
         self.step, self.observe = as_function("step", step), as_function("observe", observe)
-        self.prior, self.Q, self.R = prior, _as_noise("Q", Q), _as_noise("R", R)
+        self.prior, self.Q, self.R = (
+            prior,
+            _as_noise("Q", Q),
+            _as_noise("R", R) if sensor is None else None,
+        )
 
 
 def dynamics_name(model: AbstractModel) -> str:

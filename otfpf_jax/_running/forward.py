@@ -25,7 +25,8 @@ from .._methods.failure import Failure
 from .._methods.zero_variances import marked, partly_lost
 from .._models.base import AbstractModel
 from .._models.intervals import Interval, Schedule
-from .._models.linear import inputs_reach_covariances
+from .._models.linear import inputs_reach_covariances, is_linear
+from .._sensors.channels import for_warnings, row_faults
 from .doubts import Doubts, Finding
 from .loop import sweep
 from .misfit import misfits
@@ -163,9 +164,8 @@ class _Run(NamedTuple):
         )
         verdict = facts.verdict(job, ~failure.verdict.ok)
         verdict = verdict.then(Verdict.of(faults)).then(failure.verdict)
-        findings = findings | misfits(
-            track.readings.innovations, steps.observed, track.ess, layout.n
-        )
+        innovations = for_warnings(model.sensor, track.readings.innovations)
+        findings = findings | misfits(innovations, steps.observed, track.ess, layout.n)
         findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0, padding)
         end = State(
             belief,
@@ -201,6 +201,7 @@ def _advance(
 
     def checked(interval: Interval, mean: Array, padding: Array | None) -> Verdict:
         faults = list(model.faults_at(interval.end, mean, interval.held, interval.own))
+        faults += row_faults(model.sensor, interval.y, interval.observed, interval.inputs)
         if padding is not None:
             faults = [fault._replace(present=fault.present & ~padding) for fault in faults]
         return Verdict.of(faults)
@@ -208,7 +209,8 @@ def _advance(
     if (verdicts := block.map(checked, before.mean, block.marks.padding)).reports:
         done = done._replace(failure=Failure.first(verdicts).then(done.failure))
     if memory is not None:
-        memory, losses = watch_rounding(model, block, before, after, memory, first.compensates)
+        compensated = first.compensates and is_linear(model)
+        memory, losses = watch_rounding(model, block, before, after, memory, compensated)
     return done._replace(carry=_Carry(done.carry, memory), rows=(done.rows, losses))
 
 

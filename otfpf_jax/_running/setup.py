@@ -180,8 +180,16 @@ def _chosen(parts: _Parts, asked: Plan) -> tuple[AbstractModel, Plan, Layout, fl
     filter, model = parts.filter, as_built(parts.model)
     filter._stepping.check_model(model.discrete)
     plan = asked._replace(noiseless=is_noiseless(model), noisy_sensor=has_noisy_sensor(model))
+    if asked.continuous and model.sensor is not None:
+        check_for_increments(model, None)
     method = filter.method(model, plan)
     plan = method.heeded(plan)
+    if model.sensor is not None and not method.takes_sensors:
+        raise ValueError(
+            f"This `{type(filter).__name__}` needs normal noise, which the model's `sensor` has "
+            "not. `UKF()`, `EKF()`, `BootstrapFilter(n)` and `ETPF(n)` take any sensor, and so "
+            "does `OTFPF(n)` with its default gain and no localization."
+        )
     if asked.parallel and not plan.parallel:
         raise ValueError(
             "`parallel=True` needs a LinearModel, and `Kalman()` or `OTFPF(n)` with n above the "
@@ -189,7 +197,8 @@ def _chosen(parts: _Parts, asked: Plan) -> tuple[AbstractModel, Plan, Layout, fl
             f"this `{type(filter).__name__}` on a {type(model).__name__}."
         )
     layout = method.start.layout(dimension(model))
-    return with_compact_covariances(model), plan, layout, method.fixed_dt, is_vetted(model)
+    sound = is_vetted(parts.model)
+    return with_compact_covariances(model), plan, layout, method.fixed_dt, sound
 
 
 def check_job(job: Job) -> None:
@@ -213,6 +222,11 @@ def check_for_increments(model: AbstractModel, inputs: int | None) -> None:
         raise ValueError(
             "A discrete model has a state only at whole steps, so it has no output to integrate "
             "for Increments. Use Samples, or a model in continuous time."
+        )
+    if model.sensor is not None:
+        raise ValueError(
+            "A `sensor` is the law of a sample at an instant, but the data are Increments, whose "
+            "noise is normal in every row and channel. Use Samples, or give `R`."
         )
     if not callable(model.R):
         return

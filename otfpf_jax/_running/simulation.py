@@ -37,6 +37,7 @@ from .._models.base import (
 from .._models.gaussian import draw
 from .._models.intervals import Interval, Schedule
 from .._models.plan import Plan
+from .._sensors.channels import drawn, row_faults
 from .devices import on_each_device
 from .loop import sweep
 from .setup import check_for_increments, check_types, unvetted_verdict
@@ -77,7 +78,7 @@ def simulate(
         interpolate: Joins the rows of `inputs` by straight lines.
     """
     check_types(model=model)
-    model = as_built(model)
+    sound, model = is_vetted(model), as_built(model)
     if kind not in (Samples, Increments):
         raise TypeError(f"`kind` must be the class Samples or Increments, but is {kind!r}.")
     times = dated(ts)
@@ -87,15 +88,15 @@ def simulate(
     plan = Plan(kind is Increments, 0, known_evenness(blank._clock), is_noiseless(model))
     single = model.discrete and has_unit_steps(blank)
     plan = plan._replace(ramped=blank.interpolate, cells=1 if single else None)
-    vetted = is_vetted(model), is_vetted(blank)
+    vetted = sound, is_vetted(blank)
     stepping = Stepping(solver, dt, stepsize_controller, random=True)
     stepping.check_model(model.discrete)
     if model.discrete and path is not None:
         raise ValueError("A discrete model has no Brownian motion for `path` to replace.")
     path = None if path is None else GivenPath.of(path, dimension(model), stepping)
     arguments = with_compact_covariances(model), blank, as_key(required(key, "simulate")), path
-    drawn, verdict = on_each_device(lambda *x: _simulate(*x, plan, vetted, stepping), *arguments)
-    states, values = verdict.enforce(drawn)
+    found, verdict = on_each_device(lambda *x: _simulate(*x, plan, vetted, stepping), *arguments)
+    states, values = verdict.enforce(found)
     return states, kind(times, values, inputs=blank.inputs, interpolate=interpolate)
 
 
@@ -127,15 +128,20 @@ def _simulate(
 
     def keys_at(row: Array) -> Keys:
         process_key, sensor_key = jax.random.split(jax.random.fold_in(noise_key, row))
-        return Keys(
-            forecast.predraw(model, plan, process_key), standard_normal(sensor_key, (1, m), dtype)
-        )
+        normal = standard_normal(sensor_key, (1, m), dtype)
+        law_key = None if model.sensor is None else jax.random.fold_in(sensor_key, 1)
+        return Keys(forecast.predraw(model, plan, process_key), normal, law_key)
 
     def step(path: Ensemble, interval: Interval, keys: Any) -> tuple:
         faults = list(model.faults_at(interval.end, path.particles[0], interval.held, interval.own))
         ahead = forecast(model, path, interval, keys)
         root = ahead.interval.noise.root(interval.observed)
         y = ahead.outputs + covariance.colour(root, keys.update)
+        if model.sensor is not None:
+            y = drawn(model.sensor, y[0], ahead.outputs[0], interval.inputs, keys.mixing)[None]
+            faults += row_faults(
+                model.sensor, jnp.zeros_like(y[0]), interval.observed, interval.inputs
+            )
         finite = jnp.isfinite(ahead.ensemble.particles).all() & jnp.isfinite(y).all()
         overflow = failure(~finite, "the simulated path overflowed or became NaN.")
         return ahead.ensemble, (
@@ -160,6 +166,6 @@ def _simulate(
         )
         return (done.snapshots, done.rows[int(plan.continuous) :]), done.failure.verdict
 
-    drawn, later = sharing(through, shape[0], (), ()) if forecast.uses_transitions else through()
-    drawn = marked(drawn, model, Blind(prior=True, Q=True, R=True))
-    return drawn, verdict.then(lax.stop_gradient(later))
+    found, later = sharing(through, shape[0], (), ()) if forecast.uses_transitions else through()
+    found = marked(found, model, Blind(prior=True, Q=True, R=True))
+    return found, verdict.then(lax.stop_gradient(later))

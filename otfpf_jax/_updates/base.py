@@ -21,6 +21,10 @@ class Expected(NamedTuple):
     mean: Float[Array, " m"]
     var: Float[Array, " m"]
 
+    def with_channels(self, channels: Any, mean: Array, var: Array) -> "Expected":
+        """The same, with other values in some channels."""
+        return Expected(self.mean.at[channels].set(mean), self.var.at[channels].set(var))
+
 
 class Report(NamedTuple):
     """What a step found out besides the new belief."""
@@ -37,6 +41,8 @@ class AbstractUpdate(abc.ABC):
 
     # Whether it depends on the forecast through its first two moments alone.
     gaussian: ClassVar[bool]
+    # Whether it takes channels whose noise is not normal.
+    takes_sensors: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, model: AbstractModel, prediction: Any, key: Key) -> tuple[Any, Report]:

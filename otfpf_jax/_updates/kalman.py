@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple, final
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._beliefs.links import Link
@@ -52,7 +51,7 @@ class KalmanUpdate(AbstractUpdate):
             update.log_density(done.innovations),
             Expected(expected, update.variances),
             [contradiction(values.contradicts(interval.y, expected, interval.observed))],
-            link_of(update, done.offset) if interval.plan.linked else None,
+            link_of(update.rest, done.offset) if interval.plan.linked else None,
         )
         residue = done.residue if prediction.compensated else None
         return Moments(done.mean, posterior_covariance(update, d), residue), report
@@ -62,10 +61,7 @@ def corrected(update: Split, observation: Sum, state: Sum, interval: Interval) -
     """The part of the update that depends on the data."""
     residual = jnp.where(interval.observed, (interval.y - observation.large) - observation.small, 0)
     shift, d = matmul(update.gain, residual), len(state.large)
-    small = state.small + shift[:d]
-    mean = state.large + small
-    residue = lax.stop_gradient(small - (mean - state.large))
-    return Correction(mean, residue, shift[d:], update.standardise(residual))
+    return Correction(*state.plus(shift[:d]), shift[d:], update.standardise(residual))
 
 
 def posterior_covariance(update: Split, d: int) -> Factored:
@@ -73,12 +69,15 @@ def posterior_covariance(update: Split, d: int) -> Factored:
     return Factored(update.cov[:d, :d], update.lower[:d, :d])
 
 
-def link_of(update: Split, offset: Float[Array, " d"]) -> Link:
-    """The law of the whitened state before, given the whitened state now."""
+def link_of(joint: Factored, offset: Float[Array, " d"]) -> Link:
+    """The law of the whitened state before, given the whitened state now.
+
+    `joint` covers the state now and that one, and its factor is triangular.
+    """
     d = len(offset)
-    gain = Factored(update.cov, update.lower).lower()[d:, :d]
+    gain = joint.lower()[d:, :d]
     # Taken from the matrix, the residual keeps its derivative at Q = 0.
-    residual = Factored(update.cov[d:, d:] - gram(gain), update.lower[d:, d:])
+    residual = Factored(joint.matrix[d:, d:] - gram(gain), joint.factor[d:, d:])
     return Link(offset, gain, residual.refreshed())
 
 

@@ -1,9 +1,12 @@
 """How likely the observation is, given each particle."""
 
+import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._beliefs.predictions import EnsemblePrediction
@@ -13,6 +16,7 @@ from .._models.base import AbstractModel
 from .._models.intervals import Interval
 from .._models.nonlinear import sensor_noise_reads_state
 from .._models.sensor import SensorNoise
+from .._sensors.channels import groups, having
 
 
 def log_likelihoods(
@@ -20,6 +24,8 @@ def log_likelihoods(
 ) -> tuple[Float[Array, " n"], Fault]:
     """Each particle's log density of the observation, and the fault of there being none."""
     interval, outputs = prediction.interval, prediction.outputs
+    if model.sensor is not None:
+        return _by_laws(model, outputs, interval)
     logs, singular = _gaussian(outputs, interval.noise, interval)
     if not sensor_noise_reads_state(model, interval.end, interval.own):
         return logs, singular
@@ -31,6 +37,23 @@ def log_likelihoods(
         return jnp.where(noise_free.present, -jnp.inf, log[0])
 
     return jax.vmap(with_own_noise)(prediction.ensemble.particles, outputs), singular
+
+
+def _by_laws(
+    model: AbstractModel, outputs: Float[Array, "n m"], interval: Interval
+) -> tuple[Float[Array, " n"], Fault]:
+    normal = interval.observed & ~having(model.sensor, len(interval.y))
+    logs, singular = _gaussian(
+        outputs, interval.noise, dataclasses.replace(interval, observed=normal)
+    )
+
+    def one(law: Any, y: Array, observed: Array, s: Array) -> Array:
+        # The law may have no derivative at the zero that stands for a missing sample.
+        return lax.cond(observed, lambda: law.log_density(y, s), lambda: 0 * s)
+
+    for group in groups(model.sensor, len(interval.y), interval.inputs, outputs.dtype):
+        logs += group.map(one, interval.y, interval.observed, outputs.T).sum(0)
+    return logs, singular
 
 
 def _gaussian(

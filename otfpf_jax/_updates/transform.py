@@ -17,8 +17,10 @@ from .._linalg.kernels import matmul, safe_sqrt, squared_distances
 from .._linalg.sinkhorn import sinkhorn
 from .._models.base import AbstractModel
 from .._models.intervals import sampled_outputs
+from .._sensors.channels import having
 from .analysis import analyse
 from .base import AbstractUpdate, Report
+from .quadrature import transported
 from .weights import weigh
 
 _LEAST_EFFECTIVE_SHARE, _LONGEST_LEAD = 0.2, 8.0
@@ -33,6 +35,7 @@ class EnsembleTransform(AbstractUpdate):
     jitter: Float[Array, ""]
 
     gaussian = False
+    takes_sensors = True
 
     def __call__(
         self, model: AbstractModel, prediction: EnsemblePrediction, key: Key
@@ -42,10 +45,13 @@ class EnsembleTransform(AbstractUpdate):
         share = self._bearable_share(forecast, logs)
         evened = _transform(forecast, forecast.reweighted(share * logs)[0])
 
-        rest = safe_sqrt(1 - share)
+        rest = jnp.where(having(model.sensor, len(interval.y)), 1, safe_sqrt(1 - share))
         remaining = dataclasses.replace(interval, y=rest * interval.y)
         moved = rest * sampled_outputs(model, evened.particles, interval)
-        posterior = Ensemble(analyse(evened, moved, remaining).update())
+        if model.sensor is None:
+            posterior = Ensemble(analyse(evened, moved, remaining).update())
+        else:
+            posterior = transported(model, evened, moved, remaining, 1 - share)[0]
 
         root = posterior.root()
         draws = standard_normal(

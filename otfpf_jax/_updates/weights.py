@@ -7,10 +7,15 @@ from jaxtyping import Array, Float
 from .._beliefs.ensemble import Ensemble
 from .._beliefs.predictions import EnsemblePrediction
 from .._linalg.draws import Key
+from .._linalg.factored import Factored
 from .._models.base import AbstractModel
+from .._sensors.base import AbstractLaw
+from .._sensors.channels import groups
+from .._sensors.readings import Angle, wrapped
 from .analysis import analyse
 from .base import AbstractUpdate, Report
 from .likelihoods import log_likelihoods
+from .signal import condition, keys_of
 
 
 @final
@@ -18,6 +23,7 @@ class Weights(AbstractUpdate):
     """The particles stay where they are."""
 
     gaussian = False
+    takes_sensors = True
 
     def __call__(
         self, model: AbstractModel, prediction: EnsemblePrediction, key: Key
@@ -32,5 +38,27 @@ def weigh(
     """Each particle's log-likelihood, and the report whose likelihood is their mean."""
     interval, forecast, outputs = prediction.interval, prediction.ensemble, prediction.outputs
     logs, singular = log_likelihoods(model, prediction)
-    report = analyse(forecast, outputs, interval).report
+    if model.sensor is None:
+        report = analyse(forecast, outputs, interval).report
+    else:
+        report = _by_laws(model, prediction)
     return logs, report._replace(log_likelihood=forecast.reweighted(logs)[1], faults=[singular])
+
+
+def _by_laws(model: AbstractModel, prediction: EnsemblePrediction) -> Report:
+    """The innovations of normal outputs, and the predictions of the particles themselves."""
+    interval, forecast, outputs = prediction.interval, prediction.ensemble, prediction.outputs
+    joint = Factored.of_factor(forecast.anomalies(outputs).T) + interval.noise.cov
+    report = condition(model, joint.compress(), forecast.average(outputs), interval).report
+
+    def moments(law: AbstractLaw, s: Array, key: Array) -> tuple[Array, Array]:
+        means, variances = (x[:, None] for x in law.given(s, key))
+        mean = forecast.average(means)
+        var = forecast.average(variances + (means - mean) ** 2)[0]
+        return wrapped(mean[0]) if isinstance(law, Angle) else mean[0], var
+
+    expected = report.expected
+    for group in groups(model.sensor, len(interval.y), interval.inputs, outputs.dtype):
+        found = group.map(moments, outputs.T, keys_of(interval))
+        expected = expected.with_channels(group.channels, *found)
+    return report._replace(expected=expected)

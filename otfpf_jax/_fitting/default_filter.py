@@ -1,0 +1,40 @@
+"""The filter of a fit that names none."""
+
+from collections.abc import Iterator
+from typing import ClassVar, final
+
+from .._checks import Fault
+from .._filters.base import AbstractFilter
+from .._filters.ekf import EKF
+from .._filters.kalman import Kalman
+from .._filters.ukf import UKF
+from .._forecasts.solvers import Stepping
+from .._methods.base import AbstractMethod
+from .._models.base import AbstractModel
+from .._models.linear import is_linear
+from .._models.plan import Plan
+from .._sensors.channels import is_gaussian
+
+
+def default_filter(model: AbstractModel) -> AbstractFilter:
+    """`Kalman()` where that is exact, and otherwise `UKF()`."""
+    return Kalman() if is_linear(model) and is_gaussian(model.sensor) else UKF()
+
+
+def has_exact_likelihood(filter: AbstractFilter, model: AbstractModel) -> bool:
+    """Whether the filter is Kalman's on this model."""
+    plain = isinstance(filter, Kalman | EKF | UKF) and filter._stepping.solver is None
+    return plain and isinstance(default_filter(model), Kalman)
+
+
+@final
+class DefaultFilter(AbstractFilter):
+    """Stands for `default_filter` until `build` has shown its model."""
+
+    _stepping: ClassVar[Stepping] = Stepping()
+
+    def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
+        return default_filter(model).method(model, plan)
+
+    def faults(self) -> Iterator[Fault]:
+        yield from ()

@@ -1,0 +1,155 @@
+"""The forecast of moments by sigma points, which move as particles do.
+
+There are 2 d + 1, at the mean and at ±√max(d, 3) times each column of the covariance's Cholesky
+factor. No weight is negative, so the deviations are a factor of the covariance as they stand.
+"""
+
+import dataclasses
+from typing import final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arrays import select
+from .._beliefs.ensemble import Augmented
+from .._beliefs.moments import Moments
+from .._beliefs.predictions import GaussianPrediction, Sum
+from .._data.inputs import Input
+from .._linalg.conditioning import rounding_floor
+from .._linalg.draws import Key
+from .._linalg.factored import Factored
+from .._linalg.kernels import gram, identity
+from .._models import covariance
+from .._models.base import AbstractModel, Time
+from .._models.intervals import Interval, dosed, sampled_outputs
+from .base import AbstractForecast, Keys
+from .culprits import output_culprits
+from .noise import AbstractKicks, depends_on_state
+from .particles import step_by_step, with_mean_noise
+from .solvers import Stepping
+
+Values = Float[Array, "2*d+1 k"]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class SigmaForecast(AbstractForecast):
+    """The points are laid anew each time that noise is added."""
+
+    stepping: Stepping
+    discrete: bool
+
+    uses_transitions = False
+    differentiates_zero_noise = False
+
+    @property
+    def fixed_dt(self) -> float | None:
+        return 1.0 if self.discrete else self.stepping.fixed_dt
+
+    def __call__(
+        self, model: AbstractModel, belief: Moments, interval: Interval, keys: Keys
+    ) -> GaussianPrediction:
+        if self.discrete:
+            # Even without noise, a gap must equal its steps taken a row at a time.
+            interval = dataclasses.replace(interval, plan=interval.plan._replace(noiseless=False))
+        motion = step_by_step(model, self.stepping, _Relaying(interval.process))
+        moved, faults = motion(model, _first_points(model, belief, interval), interval, None)
+        m, d, values, suspects = len(interval.y), len(belief.mean), _joined(moved), []
+        if not interval.plan.continuous:
+            outputs = sampled_outputs(model, moved.particles, interval)
+            suspects = output_culprits(model, interval, moved.particles, outputs)
+            interval = with_mean_noise(model, interval, moved.particles, _mean)
+            values = jnp.hstack([values[:, :d], outputs, values[:, d:]])
+        mean, joint = _moments(values)
+        if moved.unresolved is not None:
+            joint += moved.unresolved.pad(len(mean) - len(moved.unresolved.matrix), 0)
+        order = np.r_[d : d + m, :d, d + m : len(mean)]
+        joint = Factored(joint.matrix[order][:, order], joint.factor[order])
+        joint += interval.noise.cov.pad(0, len(mean) - m)
+        sizes = lax.stop_gradient(jnp.hstack([joint.factor[:m], mean[d : d + m, None]]))
+        return GaussianPrediction(
+            interval,
+            *(Sum(x, jnp.zeros_like(x)) for x in (mean[d : d + m], mean[:d])),
+            joint,
+            jnp.where(interval.noise.exact, rounding_floor(sizes), 0),
+            belief.residue is not None,
+            faults,
+            suspects,
+        )
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class _Relaying(AbstractKicks):
+    """`process` is the noise of a whole step, if that is known."""
+
+    process: Factored | None
+
+    random = False
+
+    def kick(
+        self,
+        moving: Augmented,
+        model: AbstractModel,
+        t: Time,
+        u: Input,
+        duration: Array,
+        key: Key,
+        origins: Float[Array, "n d"],
+    ) -> Augmented:
+        d, q, noise = origins.shape[1], moving.carried.shape[1], self.process
+        if noise is None:
+            covs = jax.vmap(model.diffusion, (None, 0, None))(t, origins, u)
+            cov = _mean(covs.reshape(len(covs), -1)) if depends_on_state(model) else covs[0]
+            noise = covariance.factored(duration * cov.reshape(covs.shape[1:]), d)
+        mean, joint = _moments(_joined(moving))
+        joint += noise.pad(0, q)
+        joint = joint + moving.unresolved.pad(d, 0) if q else joint
+        lower, unresolved = joint.cholesky(), None
+        if q:
+            rest = joint.matrix[d:, d:] - gram(lower[d:, :d])
+            unresolved = Factored(rest, lax.stop_gradient(lower[d:, d:])).refreshed()
+        points = _laid(mean, lower[:, :d])
+        after = Augmented(points[:, :d], points[:, d:], unresolved)
+        # A Q of zero must act alike whether or not that was known before compiling.
+        return after if model.discrete else select(noise.factor.any(), after, moving)
+
+    def rate(self, particles: Array, cov: Array) -> float:
+        return 0.0
+
+
+def _first_points(model: AbstractModel, belief: Moments, interval: Interval) -> Augmented:
+    root, m = belief.root(), interval.integrals
+    origin = _laid(0 * root[0], identity(len(root), root))[:, : len(root) * interval.plan.linked]
+    carried = jnp.pad(origin, ((0, 0), (m, 0)))
+    nothing = jnp.zeros((carried.shape[1],) * 2, root.dtype)
+    points = dosed(model, _laid(belief.mean, root), interval)
+    return Augmented(points, carried, Factored(nothing, nothing) if nothing.size else None)
+
+
+def _joined(moving: Augmented) -> Values:
+    return jnp.hstack([moving.particles, moving.carried])
+
+
+def _laid(mean: Float[Array, " k"], root: Float[Array, "k d"]) -> Values:
+    steps = max(root.shape[1], 3) ** 0.5 * root.T
+    return mean + jnp.vstack([jnp.zeros_like(mean), steps, -steps])
+
+
+def _weights(values: Values) -> np.ndarray:
+    """Up to three components, they give each the fourth moment of a normal."""
+    d = len(values) // 2
+    return np.array([[1 - d / max(d, 3)]] + [[0.5 / max(d, 3)]] * (2 * d), values.dtype)
+
+
+def _mean(values: Values) -> Float[Array, " k"]:
+    # Measured from one of them, equal points have deviations of exactly zero.
+    return values[0] + (_weights(values) * (values - values[0])).sum(0)
+
+
+def _moments(values: Values) -> tuple[Float[Array, " k"], Factored]:
+    mean = _mean(values)
+    return mean, Factored.of_factor((np.sqrt(_weights(values)) * (values - mean)).T)

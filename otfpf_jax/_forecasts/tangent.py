@@ -1,0 +1,145 @@
+"""The forecast of moments by the model's tangent along their mean."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._beliefs.moments import Moments
+from .._beliefs.predictions import GaussianPrediction, Sum
+from .._checks import Fault
+from .._linalg.factored import Factored
+from .._linalg.kernels import diagonal, identity, matmul, safe_sqrt
+from .._models import covariance
+from .._models.base import AbstractModel, Time
+from .._models.intervals import Interval, dosed
+from .._models.stepping import each_step
+from .base import AbstractForecast, Keys
+from .culprits import culprit, output_culprits, solver_culprits
+from .flow import field_of, with_safe_steps
+from .integration import integrate
+from .linear import floors_of, joint_covariance
+from .particles import with_mean_noise
+from .problem import Problem
+from .solvers import Stepping
+from .time_scales import TimeScales
+
+
+class _Tangent(NamedTuple):
+    """Where the mean has got to, how that depends on its start, and the noise gathered since."""
+
+    mean: Float[Array, " k"]
+    flow: Float[Array, "k d"]
+    noise: Factored
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class TangentForecast(AbstractForecast):
+    """The covariance goes through the flow as a factor, so it cannot turn indefinite."""
+
+    stepping: Stepping
+    discrete: bool
+
+    uses_transitions = False
+    differentiates_zero_noise = True
+
+    @property
+    def fixed_dt(self) -> float | None:
+        return 1.0 if self.discrete else self.stepping.fixed_dt
+
+    def __call__(
+        self, model: AbstractModel, belief: Moments, interval: Interval, keys: Keys
+    ) -> GaussianPrediction:
+        if self.discrete:
+            (mean, flow, noise), faults = _stepped(model, belief.mean, interval)
+        else:
+            (mean, flow, noise), faults = _integrated(self.stepping, model, belief, interval)
+        expected, mean, C, suspects = (
+            mean[: interval.integrals],
+            mean[interval.integrals :],
+            None,
+            [],
+        )
+        if not interval.plan.continuous:
+            expected, C = _linearised(
+                lambda x: model.output(interval.end, x, interval.inputs), mean
+            )
+            suspects = output_culprits(model, interval, mean[None], jnp.append(expected, C)[None])
+            interval = with_mean_noise(model, interval, mean[None], lambda x: x[0])
+        return GaussianPrediction(
+            interval,
+            Sum(expected, jnp.zeros_like(expected)),
+            Sum(mean, jnp.zeros_like(mean)),
+            joint_covariance(interval, belief.factored, flow, noise, C),
+            floors_of(interval, belief.factored.factor, flow, noise, C),
+            belief.residue is not None,
+            faults,
+            suspects,
+        )
+
+
+def _linearised(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """The value and the Jacobian."""
+    slope, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, slope
+
+
+def _stepped(model: AbstractModel, mean: Array, interval: Interval) -> tuple[_Tangent, list[Fault]]:
+    d, u, single = len(mean), interval.held, interval.plan.cells == 1
+
+    def step(now: tuple[_Tangent, Array], t: Time, _: Array) -> tuple[_Tangent, Array]:
+        (before, flow, gathered), last_finite = now
+        after, slope = _linearised(lambda x: model.dynamics(t, x, u), before)
+        noise = interval.process or covariance.factored(model.diffusion(t, before, u), d)
+        if single:
+            return _Tangent(after, slope, noise), before
+        noise = (gathered.transform(slope) + noise).compress()
+        last_finite = jnp.where(jnp.isfinite(before).all(), before, last_finite)
+        return _Tangent(after, matmul(slope, flow), noise), last_finite
+
+    unit = identity(d, mean)
+    first = _Tangent(mean, unit, Factored(0 * unit, 0 * unit)), mean
+    found, last_finite = each_step(step, first, interval.start, interval.span, single)
+    return found, [culprit("step", interval.start, last_finite[None], found.mean[None])]
+
+
+def _integrated(
+    stepping: Stepping, model: AbstractModel, belief: Moments, interval: Interval
+) -> tuple[_Tangent, list[Fault]]:
+    """The solver moves the mean, the flow and the noise. In each, any integrals come last."""
+    d, m = len(belief.mean), interval.integrals
+
+    def field(t: Time, y: tuple, _: None) -> tuple:
+        mean, flow, noise = y
+        velocity, slope = _linearised(lambda x: field_of(model, interval, t, x), mean[:d])
+        added = jnp.pad(covariance.dense(model.diffusion(t, mean[:d], interval.held), d), (0, m))
+        grown = matmul(slope, noise[:d])
+        return velocity, matmul(slope, flow[:d]), grown + grown.T + added
+
+    def scale(before: tuple, after: tuple) -> tuple:
+        """Errors count against the spread, as an ensemble's do."""
+        mean, flow, noise = jax.tree.map(lambda *x: jnp.abs(jnp.stack(x)).max(0), before, after)
+        spread = safe_sqrt(diagonal(noise) + matmul(flow**2, belief.var))
+        size, first = spread + 0.01 * mean, safe_sqrt(belief.var) + 0.01 * jnp.abs(belief.mean)
+        per_start = jnp.where(first > 0, size[:, None] / first, jnp.inf)
+        return jax.lax.stop_gradient((size, flow + per_start, spread[:, None] * spread + noise))
+
+    def pose(piece: Interval, number: Array, y: tuple) -> Problem:
+        problem = Problem(field, scale=scale if stepping.controls_itself else None)
+        return with_safe_steps(problem, stepping, TimeScales.of(model, piece), y[0][None, :d])
+
+    mean, flow = _linearised(lambda x: dosed(model, x[None], interval)[0], belief.mean)
+    start = (
+        jnp.pad(mean, (0, m)),
+        jnp.pad(flow, ((0, m), (0, 0))),
+        jnp.zeros((d + m,) * 2, mean.dtype),
+    )
+    solution = integrate(stepping, pose, model, interval, start)
+    faults = solver_culprits(model, interval, solution._replace(y=solution.y[0][None]))
+    mean, flow, noise = (jnp.roll(x, m, 0) for x in solution.result)
+    found = _Tangent(mean, flow, Factored.of_matrix(jnp.roll(noise, m, 1)))
+    return found, [*faults, *solution.faults()]

@@ -1,0 +1,1 @@
+"""The laws of a sample given a model's output, and what each says of a Gaussian output."""

@@ -1,0 +1,42 @@
+"""A sensor whose output is the logarithm of its variance."""
+
+import math
+from functools import partial
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .base import AbstractLaw, Evidence, Forecast, Outputs, Scalar, bounded_exp
+from .quadrature import Peak, normal_score, tilt
+
+
+@final
+class Volatility(AbstractLaw):
+    """y is normal with the mean 0 and the variance eˢ, as a return under stochastic volatility."""
+
+    def log_density(self, y: Scalar, s: Outputs) -> Outputs:
+        squared = jnp.where(y == 0, 0, jnp.exp(_log_square(y, s) - s))
+        return -0.5 * (math.log(2 * math.pi) + s + squared)
+
+    def draw(self, key: PRNGKeyArray, s: Scalar) -> Scalar:
+        return jnp.exp(0.5 * s) * jax.random.normal(key, dtype=s.dtype)
+
+    def given(self, s: Outputs, key: PRNGKeyArray) -> tuple[Array, Array]:
+        return 0 * s, bounded_exp(s)
+
+    def predicted(self, output: Forecast, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
+        return self.given(output.mean + 0.5 * output.var, key)
+
+    def evidence(self, y: Scalar, output: Forecast, power: Any, key: PRNGKeyArray) -> Evidence:
+        peak = Peak(_log_square(y, output.mean), jnp.full_like(y, math.sqrt(2)))
+        tilted = tilt(partial(self.log_density, y), output, peak, power)
+        # The tails are those of |y|. A return of zero has none, and no peak.
+        logs = jnp.where(y == 0, 0, tilted.log_densities)
+        larger = tilted._replace(log_densities=logs).tails(jnp.abs(y))[1]
+        return tilted.evidence._replace(innovation=-jnp.sign(y) * normal_score(larger / 2))
+
+
+def _log_square(y: Scalar, at_zero: Array) -> Array:
+    return jnp.where(y == 0, at_zero, 2 * jnp.log(jnp.abs(jnp.where(y == 0, 1, y))))

@@ -1,0 +1,21 @@
+"""Laws for a model's `sensor=`: how a sample y comes from the model's output s.
+
+Give one law for all channels, or a list with one for each. Channels are independent given the
+state.
+"""
+
+from ._sensors.counts import Binomial, NegativeBinomial, Poisson
+from ._sensors.density import Density
+from ._sensors.readings import Angle, Normal, StudentT
+from ._sensors.volatility import Volatility
+
+__all__ = [
+    "Angle",
+    "Binomial",
+    "Density",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "Volatility",
+]
