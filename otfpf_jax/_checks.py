@@ -165,6 +165,14 @@ class Verdict(LightModule):
         """Whether no fault is present."""
         return self.index < 0
 
+    def as_faults(self) -> list[Fault]:
+        """The inverse of `of`, for a verdict that has come out of a loop."""
+        values = tuple(self.values)
+        return [
+            Fault(self.index == k, message, values, error)
+            for k, (message, error) in enumerate(self.reports)
+        ]
+
     def enforce(self, tree: Tree) -> Tree:
         """Raises if there is a fault. Under `jit` that happens when the returned tree is used."""
         if is_traced(self.index):

@@ -95,12 +95,13 @@ class WhitenedStart(AbstractStart):
 @final
 @dataclasses.dataclass(frozen=True)
 class ParticleStart(AbstractStart):
-    """n particles, which may have weights or a reference for their shape."""
+    """n particles, which may have weights, a reference for their shape, or an adaptive inflation."""
 
     n: int
     matched: bool
     weighted: bool = False
     referenced: bool = False
+    adaptive: bool = False
 
     differentiates_zero_prior = False
 
@@ -120,7 +121,10 @@ class ParticleStart(AbstractStart):
         reference = belief.reference if self.referenced else None
         if self.referenced and reference is None:
             reference = reference_for(belief.particles)
-        return Ensemble(belief.particles, belief.log_weights, reference)
+        level = belief.inflation_level if self.adaptive else None
+        if self.adaptive and level is None:
+            level = jnp.zeros((), belief.particles.dtype)
+        return Ensemble(belief.particles, belief.log_weights, reference, level)
 
     def _even(self, particles: Array) -> Float[Array, " n"] | None:
         return jnp.full(self.n, -jnp.log(self.n), particles.dtype) if self.weighted else None

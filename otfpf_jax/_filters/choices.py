@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import as_number
 from .._beliefs.ensemble import Ensemble
 from .._beliefs.starts import MomentsStart, ParticleStart
 from .._checks import Fault, is_traced, not_positive
@@ -17,6 +18,7 @@ from .._forecasts.random_noise import RandomNoise
 from .._forecasts.sigma_points import SigmaForecast
 from .._forecasts.solvers import Stepping
 from .._forecasts.tangent import TangentForecast
+from .._methods.adaptive import Adaptive
 from .._methods.around import Around
 from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise, by_exact_law
@@ -42,6 +44,15 @@ def is_matched(init: Any) -> bool:
     return init == "matched"
 
 
+def as_inflation(inflation: Any) -> Float[Array, ""] | Adaptive:
+    """Reads the option `inflation`."""
+    if not isinstance(inflation, str | Adaptive):
+        return as_number("inflation", inflation)
+    if inflation not in ("adaptive", Adaptive()):
+        raise ValueError(f'`inflation` must be a number or "adaptive", but is {inflation!r}.')
+    return Adaptive()
+
+
 def as_gain(gain: Any, localization: Any) -> AbstractGain:
     """Reads the option `gain`."""
     if not isinstance(gain, AbstractGain):
@@ -57,10 +68,11 @@ def as_gain(gain: Any, localization: Any) -> AbstractGain:
 
 
 def steering_faults(
-    inflation: Any, localization: Localization | None, gain: AbstractGain = CONSTANT_GAIN
+    inflation: Any, localization: Localization | None = None, gain: AbstractGain = CONSTANT_GAIN
 ) -> Iterator[Fault]:
     """What can be wrong with these options' values."""
-    yield not_positive("inflation", inflation)
+    if not isinstance(inflation, Adaptive):
+        yield not_positive("inflation", inflation)
     yield from gain.faults()
     yield from () if localization is None else localization.faults()
 
@@ -125,7 +137,9 @@ def check_paper_form(
         raise ValueError("`as_terms` is for Increments, which have no `sensor`. Give `R`.")
     if model.impulse is not None:
         raise ValueError("`as_terms` gives an SDE, which cannot jump at an `impulse`. Use `run`.")
-    inflates = not is_traced(inflation) and np.asarray(inflation) != 1
+    inflates = isinstance(inflation, Adaptive) or (
+        not is_traced(inflation) and np.asarray(inflation) != 1
+    )
     if inflates or rotate or not has_paper_form(n, model, localization, gain):
         raise ValueError(
             "`as_terms` gives the paper's SDE, which has no `inflation`, `rotate`, `localization` "

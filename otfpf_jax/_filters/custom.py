@@ -6,9 +6,10 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import as_count, as_flag, as_function, as_number
-from .._checks import Fault, not_positive
+from .._arrays import as_count, as_flag, as_function
+from .._checks import Fault
 from .._forecasts.solvers import Stepping
+from .._methods.adaptive import Adaptive
 from .._methods.around import Around
 from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise
@@ -16,7 +17,7 @@ from .._models.base import AbstractModel
 from .._models.plan import Plan
 from .._updates.custom import CustomUpdate
 from .base import AbstractFilter
-from .choices import drawn, is_matched, particle_start
+from .choices import as_inflation, drawn, is_matched, particle_start, steering_faults
 
 
 @final
@@ -41,7 +42,7 @@ class CustomFilter(AbstractFilter):
 
     n: int = eqx.field(static=True)
     update: Callable
-    inflation: Float[Array, ""]
+    inflation: Float[Array, ""] | Adaptive
     rotate: bool = eqx.field(static=True)
     _matched: bool = eqx.field(static=True)
     _stepping: Stepping = eqx.field(static=True)
@@ -60,14 +61,14 @@ class CustomFilter(AbstractFilter):
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
         self._stepping = Stepping(solver, dt, stepsize_controller, random=True)
-        self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
+        self.inflation, self.rotate = as_inflation(inflation), as_flag("rotate", rotate)
         self.update = as_function("update", update)
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
-        start = particle_start(self.n, self._matched, model)
         around = Around(self.inflation, self.rotate)
+        start = particle_start(self.n, self._matched, model, adaptive=around.adaptive)
         forecast = drawn(self.n, model, self._stepping)
         return Stepwise(start, forecast, CustomUpdate(self.update), around)
 
     def faults(self) -> Iterator[Fault]:
-        yield not_positive("inflation", self.inflation)
+        yield from steering_faults(self.inflation)

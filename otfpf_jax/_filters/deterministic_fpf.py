@@ -7,17 +7,23 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import as_count, as_flag, as_float, as_function, as_number
+from .._arrays import as_count, as_flag, as_float, as_function
 from .._beliefs.ensemble import Ensemble
 from .._beliefs.starts import ParticleStart, WhitenedStart
-from .._checks import Fault, backend, not_finite, not_positive
+from .._checks import Fault, backend, not_finite
 from .._forecasts.feedback import Feedback, check_skew_shape
+from .._forecasts.motion import ExactTransition
 from .._forecasts.particle_sde import ParticleSDE
+from .._forecasts.particles import ParticleForecast
 from .._forecasts.solvers import Stepping
+from .._forecasts.transport_noise import TransportNoise
+from .._linalg.frames import Frame
 from .._linalg.kernels import epsilon
+from .._methods.adaptive import Adaptive
 from .._methods.around import Around
 from .._methods.base import AbstractMethod
 from .._methods.sequential import SEQUENTIAL
+from .._methods.stepwise import Stepwise
 from .._methods.three_passes import ThreePasses
 from .._methods.turns import SkewTurn
 from .._models.base import AbstractModel
@@ -26,11 +32,13 @@ from .._updates.square_root import SquareRoot
 from .base import AbstractFilter
 from .choices import (
     PaperForm,
+    as_inflation,
     by_sde,
     check_paper_form,
     is_matched,
     require_full_rank,
     require_linear,
+    steering_faults,
 )
 
 
@@ -50,7 +58,7 @@ class DeterministicFPF(AbstractFilter):
 
     n: int = eqx.field(static=True)
     skew: Any
-    inflation: Float[Array, ""]
+    inflation: Float[Array, ""] | Adaptive
     rotate: bool = eqx.field(static=True)
     _matched: bool = eqx.field(static=True)
     _stepping: Stepping = eqx.field(static=True)
@@ -69,7 +77,7 @@ class DeterministicFPF(AbstractFilter):
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
         self._stepping = Stepping(solver, dt, stepsize_controller)
-        self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
+        self.inflation, self.rotate = as_inflation(inflation), as_flag("rotate", rotate)
         if skew is None or callable(skew):
             self.skew = skew and as_function("skew", skew)
         else:
@@ -84,15 +92,24 @@ class DeterministicFPF(AbstractFilter):
                 "`skew` is a rate, which a discrete model has no use for. Leave it out."
             )
         around = Around(self.inflation, self.rotate)
-        if self._stepping.solver is None:
-            start = WhitenedStart(self.n, self._matched)
-            return ThreePasses(start, SEQUENTIAL, SkewTurn(self.skew), around)
-        sde = ParticleSDE(self._stepping, functools.partial(_velocity, self.skew))
+        if self._stepping.solver is None and not around.adaptive:
+            whitened = WhitenedStart(self.n, self._matched)
+            return ThreePasses(whitened, SEQUENTIAL, SkewTurn(self.skew), around)
+        start = ParticleStart(self.n, self._matched, adaptive=around.adaptive)
         update = SquareRoot(symmetric=False)
-        return by_sde(ParticleStart(self.n, self._matched), sde, update, around, plan)
+        if self._stepping.solver is not None:
+            sde = ParticleSDE(self._stepping, functools.partial(_velocity, self.skew))
+            return by_sde(start, sde, update, around, plan)
+        if self.skew is not None:
+            raise ValueError(
+                '`skew` with `inflation="adaptive"` needs a `solver`, such as `Heun()`.'
+            )
+        # The covariances now depend on the data, so the particles go a row at a time.
+        motion = ExactTransition(TransportNoise(move=Frame.stretched_to))
+        return Stepwise(start, ParticleForecast(self.n, motion), update, around)
 
     def faults(self) -> Iterator[Fault]:
-        yield not_positive("inflation", self.inflation)
+        yield from steering_faults(self.inflation)
         if self.skew is not None and not callable(self.skew):
             xp = backend(self.skew)
             yield not_finite("skew", self.skew)

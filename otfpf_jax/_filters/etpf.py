@@ -8,8 +8,9 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from .._arrays import as_count, as_flag, as_number
-from .._checks import Fault, negative, not_a_share, not_positive
+from .._checks import Fault, negative, not_a_share
 from .._forecasts.solvers import Stepping
+from .._methods.adaptive import Adaptive
 from .._methods.around import Around
 from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise
@@ -17,7 +18,14 @@ from .._models.base import AbstractModel
 from .._models.plan import Plan
 from .._updates.transform import EnsembleTransform
 from .base import AbstractFilter
-from .choices import drawn, is_matched, particle_start, require_full_rank
+from .choices import (
+    as_inflation,
+    drawn,
+    is_matched,
+    particle_start,
+    require_full_rank,
+    steering_faults,
+)
 
 
 @final
@@ -41,7 +49,7 @@ class ETPF(AbstractFilter):
     n: int = eqx.field(static=True)
     blend: Float[Array, ""]
     jitter: Float[Array, ""]
-    inflation: Float[Array, ""]
+    inflation: Float[Array, ""] | Adaptive
     rotate: bool = eqx.field(static=True)
     _matched: bool = eqx.field(static=True)
     _stepping: Stepping = eqx.field(static=True)
@@ -61,7 +69,7 @@ class ETPF(AbstractFilter):
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
         self._stepping = Stepping(solver, dt, stepsize_controller, random=True)
-        self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
+        self.inflation, self.rotate = as_inflation(inflation), as_flag("rotate", rotate)
         self.blend = as_number("blend", blend)
         self.jitter = as_number("jitter", min(3 / math.sqrt(n), 0.5) if jitter is None else jitter)
 
@@ -72,12 +80,12 @@ class ETPF(AbstractFilter):
                 "posterior from increments, use `OTFPF(n, gain=DiffusionMapGain())`."
             )
         require_full_rank(self.n, model, "`ETPF`", "`OTFPF(n)`")
-        start = particle_start(self.n, self._matched, model)
         around = Around(self.inflation, self.rotate)
+        start = particle_start(self.n, self._matched, model, adaptive=around.adaptive)
         update = EnsembleTransform(self.blend, self.jitter)
         return Stepwise(start, drawn(self.n, model, self._stepping), update, around)
 
     def faults(self) -> Iterator[Fault]:
-        yield not_positive("inflation", self.inflation)
+        yield from steering_faults(self.inflation)
         yield not_a_share("blend", self.blend)
         yield negative("jitter", self.jitter)

@@ -6,11 +6,12 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import as_count, as_flag, as_number
+from .._arrays import as_count, as_flag
 from .._checks import Fault
 from .._forecasts.feedback import Feedback
 from .._forecasts.particle_sde import ParticleSDE
 from .._forecasts.solvers import Stepping
+from .._methods.adaptive import Adaptive
 from .._methods.around import Around
 from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise
@@ -25,6 +26,7 @@ from .choices import (
     CONSTANT_GAIN,
     PaperForm,
     as_gain,
+    as_inflation,
     by_gain,
     by_sde,
     check_paper_form,
@@ -45,7 +47,7 @@ class FPF(AbstractFilter):
     """
 
     n: int = eqx.field(static=True)
-    inflation: Float[Array, ""]
+    inflation: Float[Array, ""] | Adaptive
     rotate: bool = eqx.field(static=True)
     localization: Localization | None
     gain: AbstractGain
@@ -67,13 +69,13 @@ class FPF(AbstractFilter):
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
         self._stepping = Stepping(solver, dt, stepsize_controller, random=True)
-        self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
+        self.inflation, self.rotate = as_inflation(inflation), as_flag("rotate", rotate)
         self.gain = as_gain(gain, localization)
         self.localization = None if localization is None else Localization(localization)
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
-        start = particle_start(self.n, self._matched, model)
         around = Around(self.inflation, self.rotate)
+        start = particle_start(self.n, self._matched, model, adaptive=around.adaptive)
         update: AbstractUpdate = SquareRoot(symmetric=not self.rotate)
         if self.localization is not None:
             update = locally(self.localization, model, plan)

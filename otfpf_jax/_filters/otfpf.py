@@ -6,7 +6,7 @@ from typing import Any, final
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._arrays import as_count, as_flag, as_number
+from .._arrays import as_count, as_flag
 from .._beliefs.starts import WhitenedStart
 from .._checks import Fault
 from .._forecasts.feedback import Feedback
@@ -14,8 +14,10 @@ from .._forecasts.particle_sde import ParticleSDE
 from .._forecasts.particles import ParticleForecast, motion_for, step_by_step
 from .._forecasts.solvers import Stepping
 from .._forecasts.transport_noise import TransportNoise
+from .._methods.adaptive import Adaptive
 from .._methods.around import Around
 from .._methods.base import AbstractMethod
+from .._methods.iteration import Iteration, LastRound, by_last_round
 from .._methods.stepwise import Stepwise
 from .._methods.three_passes import ThreePasses, passes_for
 from .._methods.turns import LeastMovement
@@ -32,6 +34,7 @@ from .choices import (
     CONSTANT_GAIN,
     PaperForm,
     as_gain,
+    as_inflation,
     by_gain,
     by_sde,
     check_paper_form,
@@ -59,18 +62,23 @@ class OTFPF(AbstractFilter):
             Filters that draw their noise also take diffrax's SDE solvers, such as `ShARK()`.
         dt: The solver's largest step, in the model's unit of time.
         stepsize_controller: A `diffrax.PIDController` for the solver.
-        inflation: Multiplies the deviations from the mean after each update.
+        inflation: Multiplies the deviations from the mean after each update. With "adaptive" the
+            factor is estimated there from the innovations, and `Result.inflation` shows it.
         rotate: Mixes the particles at random after each update, keeping mean and covariance.
         localization: A taper of shape (d, m), such as `gaspari_cohn(distances, half_width)`.
         gain: `ConstantGain()`, `GalerkinGain(basis)` or `DiffusionMapGain()`. With the last, the
             noise follows the estimated score.
+        iterations: Above 1, a sample moves the ensemble from before the forecast, which is then
+            made again, until that settles or has been done so many times. It pays where the model
+            is strongly nonlinear between samples, and changes nothing on a linear one.
     """
 
     n: int = eqx.field(static=True)
-    inflation: Float[Array, ""]
+    inflation: Float[Array, ""] | Adaptive
     rotate: bool = eqx.field(static=True)
     localization: Localization | None
     gain: AbstractGain
+    iterations: int = eqx.field(static=True)
     _matched: bool = eqx.field(static=True)
     _stepping: Stepping = eqx.field(static=True)
 
@@ -86,26 +94,35 @@ class OTFPF(AbstractFilter):
         rotate: bool = False,
         localization: Any = None,
         gain: AbstractGain = CONSTANT_GAIN,
+        iterations: int = 1,
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
         self._stepping = Stepping(solver, dt, stepsize_controller)
-        self.inflation, self.rotate = as_number("inflation", inflation), as_flag("rotate", rotate)
+        self.inflation, self.rotate = as_inflation(inflation), as_flag("rotate", rotate)
         self.gain = as_gain(gain, localization)
         self.localization = None if localization is None else Localization(localization)
+        self.iterations = as_count("iterations", iterations, 1)
+        if iterations > 1 and (localization is not None or not isinstance(gain, ConstantGain)):
+            raise ValueError(
+                "`iterations` moves the whole ensemble by one affine map, so it cannot be used "
+                "with `localization` or another `gain`. Leave out one or the other."
+            )
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
         n, stepping, around = self.n, self._stepping, Around(self.inflation, self.rotate)
         paper = has_paper_form(n, model, self.localization, self.gain)
-        if paper and stepping.solver is None:
+        if paper and stepping.solver is None and not around.adaptive:
             return ThreePasses(
                 WhitenedStart(n, self._matched), passes_for(plan), LeastMovement(), around
             )
 
         scored = isinstance(self.gain, DiffusionMapGain)
         distorted = not is_linear(model) and n > dimension(model) and not scored
-        start = particle_start(n, self._matched, model, referenced=distorted)
+        start = particle_start(
+            n, self._matched, model, referenced=distorted, adaptive=around.adaptive
+        )
         update = self._update(model, plan)
-        if paper:
+        if paper and stepping.solver is not None:
             return by_sde(
                 start, ParticleSDE(stepping, Feedback.optimal_velocity), update, around, plan
             )
@@ -114,7 +131,15 @@ class OTFPF(AbstractFilter):
             # The score changes along the way, so its noise cannot be added all at once.
             motion = step_by_step(model, stepping, TransportNoise(self.gain))
         forecast = ParticleForecast(n, motion, by_channel=self.localization is not None)
-        return Stepwise(start, forecast, update, around)
+        if self.iterations == 1 or is_linear(model):
+            return Stepwise(start, forecast, update, around)
+        if plan.continuous:
+            raise ValueError(
+                "`iterations` is for Samples, but the data are Increments. They are taken in along "
+                "the way, so leave it out."
+            )
+        iteration = Iteration(forecast, self.iterations)
+        return Stepwise(start, iteration, LastRound(not self.rotate), around, by_last_round)
 
     def paper_form(self, model: AbstractModel) -> PaperForm:
         """The SDE, for `as_terms`."""

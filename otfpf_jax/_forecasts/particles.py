@@ -62,12 +62,21 @@ class ParticleForecast(AbstractForecast):
         return self.motion.fixed_dt
 
     def __call__(
-        self, model: AbstractModel, belief: Ensemble, interval: Interval, keys: Keys
+        self,
+        model: AbstractModel,
+        belief: Ensemble,
+        interval: Interval,
+        keys: Keys,
+        origin: Float[Array, "n r"] | None = None,
     ) -> EnsemblePrediction:
+        """The particles carry their `origin`, if it is given or the run is smoothed."""
         start = belief
         if self.resampling is not None:
             start = self.resampling(model, belief, interval, keys.mixing)
-        moving = self._augmented(belief, start, interval)
+        if origin is None:
+            particles = start.particles
+            origin = whitened(belief, particles) if interval.plan.linked else particles[:, :0]
+        moving = self._augmented(start, origin, interval)
         if not self.motion.exact:
             moving = moving._replace(particles=dosed(model, moving.particles, interval))
         moved, faults = self.motion(model, moving, interval, keys.forecast)
@@ -88,9 +97,8 @@ class ParticleForecast(AbstractForecast):
         shape = self.n, dimension(model) + plan.channels * plan.continuous
         return standard_normal(key, shape, model.prior.mean.dtype)
 
-    def _augmented(self, belief: Ensemble, start: Ensemble, interval: Interval) -> Augmented:
+    def _augmented(self, start: Ensemble, origin: Array, interval: Interval) -> Augmented:
         particles, m = start.particles, interval.integrals
-        origin = whitened(belief, particles) if interval.plan.linked else particles[:, :0]
         carried, unresolved = jnp.pad(origin, ((0, 0), (m, 0))), None
         if (q := carried.shape[1]) and not (self.motion.noise.random or interval.plan.noiseless):
             unresolved = jnp.zeros((q,) if m > _LARGE else (q, q), particles.dtype)

@@ -41,6 +41,7 @@ class TransportNoise(AbstractNoise):
     """
 
     map: Score | None = None
+    move: Callable[[Frame, Array, Array], Frame] = Frame.moved_to
 
     random = False
 
@@ -48,7 +49,7 @@ class TransportNoise(AbstractNoise):
         joint, q = transition.noise.matrix, moving.carried.shape[1]
         m = len(joint) - moving.particles.shape[1]
         shared = jnp.pad(joint[:m, m:], ((0, q - m), (0, 0))), jnp.pad(joint[:m, :m], (0, q - m))
-        return _widen(moving, joint[m:, m:], key, shared=shared)
+        return _widen(moving, joint[m:, m:], key, self.move, shared=shared)
 
     def kick(
         self,
@@ -66,7 +67,7 @@ class TransportNoise(AbstractNoise):
         particles = moving.particles
         cov = jax.vmap(noise)(origins).mean(0) if depends_on_state(model) else noise(origins[0])
         shaped = None if self.map is None else self._down_the_score(particles, noise, cov)
-        return _widen(moving, cov, key, shaped=shaped)
+        return _widen(moving, cov, key, self.move, shaped=shaped)
 
     def rate(self, particles: Array, cov: Array) -> Array | float:
         """How many kernel variances the noise `cov` amounts to, if there is a kernel."""
@@ -95,6 +96,7 @@ def _widen(
     moving: Augmented,
     cov: Array,
     key: Key,
+    move: Callable[[Frame, Array, Array], Frame],
     shared: tuple[Array, Array] | None = None,
     shaped: Array | None = None,
 ) -> Augmented:
@@ -116,7 +118,7 @@ def _widen(
         else:
             span, factor, inverse, remainder = _widen_span(before, cov, key)
         start = before if shaped is None else Frame.of_points(shaped)
-        after = start.moved_to(before.mean, factor)
+        after = move(start, before.mean, factor)
     if moving.unresolved is None:
         return moving._replace(particles=after.points + remainder)
 

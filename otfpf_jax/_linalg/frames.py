@@ -46,6 +46,11 @@ class Frame(eqx.Module):
         """The nearest ensemble with this mean and with covariance `factor @ factor.T`."""
         return Frame(mean, matmul(self.basis, polar(matmul(self.factor.T, factor))), factor)
 
+    def stretched_to(self, mean: Float[Array, " d"], factor: Float[Array, "d d"]) -> "Frame":
+        """The same, but nearest in the coordinates that make the new covariance white."""
+        turn = polar(matmul(left_inverse(factor), self.factor))
+        return Frame(mean, matmul(self.basis, turn.T), factor)
+
 
 def whiten_draws(draws: Float[Array, "n d"]) -> Frame:
     """`Frame.of_points` for standard normal draws. It is cheaper when they are plentiful."""

@@ -24,6 +24,7 @@ class Readings(NamedTuple):
     y_mean: Float[Array, "T m"]
     y_var: Float[Array, "T m"]
     log_likelihoods: Float[Array, " T"]
+    inflation: Float[Array, " T"] | None = None
 
 
 class Track(NamedTuple):

@@ -94,25 +94,26 @@ class Stepwise(AbstractMethod):
 
     def step(
         self, model: AbstractModel, belief: Any, interval: Interval, keys: Keys
-    ) -> tuple[Any, Report]:
-        """The belief at the end of one interval."""
+    ) -> tuple[Any, Report, Array | None]:
+        """The belief at the end of one interval, the report, and any estimated inflation."""
         prediction = self.forecast(model, belief, interval, keys)
         posterior, report = self.update(model, prediction, keys.update)
         posterior = prediction.unless_idle(self.around.rotated(posterior, keys.mixing), interval)
         report = self.score(model, belief, interval, prediction, posterior, report)
-        link = self.around.inflated(report.link, interval.observed)
-        report = report._replace(faults=[*prediction.faults, *report.faults], link=link)
-        return self.around.inflated(posterior, interval.observed), report
+        report = report._replace(faults=[*prediction.faults, *report.faults])
+        return self.around.after_update(belief, posterior, prediction.interval, report)
 
     def advance(
         self, model: Any, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
     ) -> Advance:
         def step(belief: Any, interval: Interval, keys: Keys) -> tuple:
-            belief, report = self.step(model, belief, interval, keys)
+            belief, report, inflation = self.step(model, belief, interval, keys)
             mean, var = belief.mean, belief.var
             finite = jnp.isfinite(mean + var).all() & jnp.isfinite(report.log_likelihood)
             ess = None if belief.weights is None else belief.effective_size()
-            readings = Readings(report.innovations, *report.expected, report.log_likelihood)
+            readings = Readings(
+                report.innovations, *report.expected, report.log_likelihood, inflation
+            )
             verdict = Verdict.of([*report.faults, overflow(~finite)])
             return belief, (Track(mean, var, readings, report.link, ess), verdict)
 

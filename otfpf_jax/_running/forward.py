@@ -62,11 +62,12 @@ class Pass(NamedTuple):
     def result(self, data: AbstractRecord, snapshots: Snapshot, every: int) -> Result:
         """The result with these estimates, which are thinned already."""
         rows = slice(None, None, every)
-        innovations, y_mean, y_var, terms = self.readings
+        innovations, y_mean, y_var, terms, inflation = self.readings
         return Result(
             data._clock[rows],
             *snapshots,
             *(x[rows] for x in (innovations, self.observed, y_mean, y_var)),
+            None if inflation is None else inflation[rows],
             jnp.where(self.state.ok, terms, -jnp.inf),
             self.log_likelihood,
             self.state.ok,

@@ -75,7 +75,7 @@ def check_save(save: Any, job: Job, layout: Layout) -> None:
 
 
 # The fields of a result that have an entry for each row that is kept.
-THINNED = ("_clock", *Snapshot._fields, "innovations", "observed", "y_mean", "y_var")
+THINNED = ("_clock", *Snapshot._fields, "innovations", "observed", "y_mean", "y_var", "inflation")
 
 
 class Result(LightModule):
@@ -94,6 +94,8 @@ class Result(LightModule):
         y_mean: Shape (T, m). The observation as predicted from the rows before, also where it is
             missing. For increments it is that of dz, and zero in row 0.
         y_var: Shape (T, m). The variance of that prediction, the sensor's noise included.
+        inflation: Under `inflation="adaptive"`, what each row multiplied the deviations by, shape
+            (T,). Else `None`.
         log_likelihoods: Shape (T,). Each row's share of `log_likelihood`. `Save(every=k)` leaves
             none out.
         log_likelihood: The log density of all that was observed, or −inf if the run failed.
@@ -114,6 +116,7 @@ class Result(LightModule):
     observed: Bool[Array, "T m"]
     y_mean: Float[Array, "T m"]
     y_var: Float[Array, "T m"]
+    inflation: Float[Array, " T"] | None
     log_likelihoods: Float[Array, " T"]
     log_likelihood: Float[Array, ""]
     ok: Bool[Array, ""]

@@ -43,9 +43,10 @@ _AXES = {
     "reference": "nd",
     "mean_residue": "d",
     "rounding": "d",
+    "inflation_level": "",
 }
 # A file without these is marked as version 1, so that every release reads it.
-_SINCE_VERSION_2 = {"reference", "mean_residue", "rounding"}
+_SINCE_VERSION_2 = {"reference", "mean_residue", "rounding", "inflation_level"}
 
 
 def save_state(path: str | os.PathLike, state: State) -> None:
@@ -69,7 +70,7 @@ def save_state(path: str | os.PathLike, state: State) -> None:
         arrays |= {"mean_residue": belief.residue}
     else:
         arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
-        arrays |= {"reference": belief.reference}
+        arrays |= {"reference": belief.reference, "inflation_level": belief.inflation_level}
     present: dict[str, Any] = {name: x for name, x in arrays.items() if x is not None}
     newer = state._interpolate or isinstance(state._calendar, RowCalendar)
     header = {
@@ -139,7 +140,8 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         # Version 1 kept no rounding errors. With room for them, the state is like those after it.
         arrays = dict.fromkeys(["mean_residue", "rounding"], np.zeros_like(mean)) | arrays
     if "particles" in arrays:
-        belief = Ensemble(arrays["particles"], arrays.get("log_weights"), arrays.get("reference"))
+        optional = map(arrays.get, ("log_weights", "reference", "inflation_level"))
+        belief = Ensemble(arrays["particles"], *optional)
     else:
         cov = Factored(arrays["cov"], arrays["factor"])
         belief = Moments(arrays["mean"], cov, arrays.get("mean_residue"))

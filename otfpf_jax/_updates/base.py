@@ -27,13 +27,17 @@ class Expected(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a step found out besides the new belief."""
+    """What a step found out besides the new belief.
+
+    Under a sensor, `narrowed` is the share of each output's variance that its law took away.
+    """
 
     innovations: Float[Array, " m"]
     log_likelihood: Float[Array, ""]
     expected: Expected
     faults: Sequence[Fault] = ()
     link: Link | None = None
+    narrowed: Float[Array, " m"] | None = None
 
 
 class AbstractUpdate(abc.ABC):

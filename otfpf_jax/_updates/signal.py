@@ -62,6 +62,7 @@ def condition(
     if not lawful.any():
         return Conditioned(*now, report)
 
+    report = report._replace(narrowed=jnp.zeros_like(expected))
     for group in groups(model.sensor, m, interval.inputs, expected.dtype):
         places = np.cumsum(lawful)[group.channels] - 1
         now, report = _by_law(group, places, now, interval, power, report)
@@ -130,7 +131,9 @@ def _by_law(
     predicted = group.map(
         lambda law, mean, var, key: law.predicted(Forecast(mean, var), key), *report.expected, keys
     )
+    assert report.narrowed is not None
     return now, report._replace(
+        narrowed=report.narrowed.at[channels].set(jnp.maximum(1 - found.kept, 0)),
         innovations=report.innovations.at[channels].set(found.innovation),
         log_likelihood=report.log_likelihood + found.log_likelihood.sum(),
         expected=report.expected.with_channels(channels, *predicted),

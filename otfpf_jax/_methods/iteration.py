@@ -1,0 +1,254 @@
+"""Iterated transport: moving the ensemble from before the forecast, and forecasting again.
+
+The state before is mean + root @ ξ, with ξ standard normal. A round moves the particles to a guess
+at ξ's posterior by the optimal map, and forecasts them. Regression on their origins makes the whole
+step linear around that guess, and what it leaves over, process noise included, counts as noise.
+Conditioning the prior through that linear step gives the next guess.
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._arrays import select
+from .._beliefs.ensemble import Ensemble
+from .._checks import Fault, Verdict
+from .._forecasts.base import AbstractForecast, Keys
+from .._forecasts.particles import ParticleForecast
+from .._linalg.draws import Key
+from .._linalg.factored import Factored
+from .._linalg.frames import Frame, pseudo_inverse
+from .._linalg.kernels import cholesky, diagonal, epsilon, identity, invert_lower, matmul
+from .._linalg.loops import while_loop
+from .._linalg.lyapunov import inverse_root
+from .._models import covariance
+from .._models.base import AbstractModel
+from .._models.intervals import Interval
+from .._models.sensor import SensorNoise
+from .._updates.base import AbstractUpdate, Expected, Report
+from .._updates.kalman import link_of
+from .._updates.signal import Conditioned, condition
+
+Scalar = Float[Array, ""]
+
+# Rounds end as the divergence from a guess to the next falls from the first of these to the second.
+_UNSETTLED, _SETTLED = 3e-2, 1e-3
+# A round is dropped if it fits worse than the best by this much log-likelihood.
+_SLACK = 1.0
+
+
+class _Guess(NamedTuple):
+    """A normal law of ξ."""
+
+    mean: Float[Array, " r"]
+    cov: Float[Array, "r r"]
+
+    def divergence(self, other: "_Guess") -> Scalar:
+        """Kullback and Leibler's, from this law to the other."""
+        own, lower = cholesky(self.cov), cholesky(other.cov)
+        both = jnp.hstack([own, (self.mean - other.mean)[:, None]])
+        squares = (matmul(invert_lower(lower), both) ** 2).sum()
+        return 0.5 * (squares - len(own)) + jnp.log(diagonal(lower) / diagonal(own)).sum()
+
+
+class _Round(NamedTuple):
+    """A forecast from a guess. `origins` and `unresolved` are as in `Augmented`."""
+
+    guess: _Guess
+    whitener: Float[Array, "r r"]
+    ensemble: Ensemble
+    outputs: Float[Array, "n m"]
+    origins: Float[Array, "n r"]
+    unresolved: Array | None
+    noise: SensorNoise
+
+    def conditioned(
+        self, model: AbstractModel, interval: Interval, more: Float[Array, "n k"], with_origin: bool
+    ) -> Conditioned:
+        """The posterior of `more` values of the particles, whose mean is zero, and then of ξ."""
+        m, r, ensemble = len(interval.y), len(self.whitener), self.ensemble
+        values = ensemble.anomalies(jnp.hstack([self.outputs, more]))
+        origins = ensemble.anomalies(self.origins)
+        regression = matmul(values.T, origins)
+        rest = Factored.of_factor(values.T - matmul(regression, origins.T))
+        if self.unresolved is not None:
+            rest += covariance.factored(self.unresolved, r).transform(regression)
+        slope = matmul(regression, self.whitener)
+        back = -matmul(slope, self.guess.mean)
+        if with_origin:
+            slope, rest = jnp.vstack([slope, identity(r, slope)]), rest.pad(0, r)
+        joint = Factored.of_factor(slope) + rest + self.noise.cov.pad(0, len(slope) - m)
+        expected = ensemble.average(self.outputs) + back[:m]
+        found = condition(model, joint, expected, dataclasses.replace(interval, noise=self.noise))
+        return found._replace(shift=found.shift + jnp.pad(back[m:], (0, r * with_origin)))
+
+
+class _Outcome(NamedTuple):
+    """A round, the next guess that it gives, and how far off and how badly it fits."""
+
+    forecast: _Round
+    posterior: _Guess
+    divergence: Scalar
+    cost: Scalar
+    expected: Expected
+    verdict: Verdict
+
+
+class _Search(NamedTuple):
+    """`kept` is the last round that was not dropped. Rounds end when `patience` is used up."""
+
+    rounds: Int[Array, ""]
+    guess: _Guess
+    kept: _Outcome
+    lowest: Scalar
+    damping: Scalar
+    patience: Scalar
+
+
+class IteratedPrediction(NamedTuple):
+    """The last round that was kept. `expected` is the first round's, which had not seen y."""
+
+    interval: Interval
+    last: _Round
+    expected: Expected
+    faults: Sequence[Fault]
+
+    def unless_idle(self, posterior: Ensemble, interval: Interval) -> Ensemble:
+        """The posterior, or exactly the forecast if nothing was observed."""
+        return select(interval.observed.any(), posterior, self.last.ensemble)
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Iteration(AbstractForecast):
+    """Forecasts at most so many times."""
+
+    forecast: ParticleForecast
+    most: int
+
+    @property
+    def uses_transitions(self) -> bool:
+        return self.forecast.uses_transitions
+
+    @property
+    def differentiates_zero_noise(self) -> bool:
+        return self.forecast.differentiates_zero_noise
+
+    @property
+    def fixed_dt(self) -> float | None:
+        return self.forecast.fixed_dt
+
+    def __call__(
+        self, model: AbstractModel, belief: Ensemble, interval: Interval, keys: Keys
+    ) -> IteratedPrediction:
+        frame = Frame.of_points(belief.particles)
+
+        # It is traced once, though it is asked for its shapes as well.
+        @jax.jit
+        def attempt(guess: _Guess) -> _Outcome:
+            return self._attempt(model, belief, frame, interval, keys, guess)
+
+        def unfinished(now: _Search) -> Array:
+            return (now.rounds == 0) | ((now.rounds < self.most) & (now.patience > 0))
+
+        unit, one = identity(frame.basis.shape[1], frame.mean), jnp.ones_like(interval.span)
+        prior = _Guess(0 * unit[0], unit)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, prior))
+        first = _Search(jnp.zeros((), jnp.int32), prior, blank, jnp.inf * one, one, one)
+        kept = while_loop(unfinished, lambda now: _after(now, attempt(now.guess)), first).kept
+        interval = dataclasses.replace(interval, noise=kept.forecast.noise)
+        return IteratedPrediction(interval, kept.forecast, kept.expected, kept.verdict.as_faults())
+
+    def _attempt(
+        self,
+        model: AbstractModel,
+        belief: Ensemble,
+        frame: Frame,
+        interval: Interval,
+        keys: Keys,
+        guess: _Guess,
+    ) -> _Outcome:
+        whitener = inverse_root(guess.cov)
+        white = guess.mean + matmul(frame.basis, matmul(whitener, guess.cov))
+        start = belief.moved_to(frame.mean + matmul(white, frame.factor.T))
+        ahead = self.forecast(model, start, interval, keys, frame.basis)
+        assert ahead.moved is not None
+        carried = ahead.moved.carried, ahead.moved.unresolved
+        made = _Round(
+            guess, whitener, ahead.ensemble, ahead.outputs, *carried, ahead.interval.noise
+        )
+        mean, cov, report = made.conditioned(model, interval, white[:, :0], with_origin=True)
+        # A noise-free channel would leave the next round no spread to regress on.
+        posterior = _Guess(mean, cov.matrix + epsilon(mean) ** 0.6 * identity(len(mean), mean))
+        divergence = guess.divergence(posterior)
+        # This is minus a lower bound on the log-likelihood, so rounds can be compared by it.
+        cost = divergence - report.log_likelihood
+        suspects = [x._replace(present=x.present & ~jnp.isfinite(cost)) for x in ahead.suspects]
+        verdict = Verdict.of([*ahead.faults, *suspects])
+        return _Outcome(made, posterior, divergence, cost, report.expected, verdict)
+
+
+def _after(now: _Search, tried: _Outcome) -> _Search:
+    """Keeps a round, or drops it and halves the step from the last one kept."""
+    first = now.rounds == 0
+    better = tried.verdict.ok & (tried.cost < now.lowest + _SLACK)
+    expected = select(first, tried.expected, now.kept.expected)
+    kept = select(first | better, tried._replace(expected=expected), now.kept)
+    # Steps fade out as the guesses settle. Stopping at a threshold would make the likelihood jump.
+    settling = jnp.log(kept.divergence.clip(_SETTLED, _UNSETTLED) / _SETTLED)
+    fading = 1 - _smooth_step(settling / math.log(_UNSETTLED / _SETTLED))
+    patience = jnp.where(better, now.patience - fading, jnp.where(first, 0, now.patience))
+    damping = jnp.where(better, jnp.minimum(2 * now.damping, 1), now.damping / 2)
+    share = damping * _smooth_step(patience)
+    guess = jax.tree.map(lambda a, b: a + share * (b - a), kept.forecast.guess, kept.posterior)
+    lowest = jnp.where(better, jnp.minimum(now.lowest, tried.cost), now.lowest)
+    return _Search(now.rounds + 1, guess, kept, lowest, damping, patience - 1e-6)
+
+
+def _smooth_step(x: Scalar) -> Scalar:
+    x = x.clip(0, 1)
+    return x**2 * (3 - 2 * x)
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class LastRound(AbstractUpdate):
+    """Moves the last round's forecast to its posterior: by the optimal map, if `nearest`."""
+
+    nearest: bool
+
+    gaussian = True
+    takes_sensors = True
+
+    def __call__(
+        self, model: AbstractModel, prediction: IteratedPrediction, key: Key
+    ) -> tuple[Ensemble, Report]:
+        interval, ensemble = prediction.interval, prediction.last.ensemble
+        frame, linked = Frame.of_points(ensemble.particles), interval.plan.linked
+        shift, cov, report = prediction.last.conditioned(model, interval, frame.basis, linked)
+        r, link = frame.basis.shape[1], None
+        mean = frame.mean + matmul(frame.factor, shift[:r])
+        root = matmul(frame.factor, cov.lower()[:r, :r])
+        if linked:
+            link = link_of(cov, shift[r:])
+            link = link._replace(gain=matmul(link.gain, pseudo_inverse(root)))
+        moved = frame.moved_to(mean, root) if self.nearest else Frame(mean, frame.basis, root)
+        return ensemble.moved_to(moved.points), report._replace(
+            expected=prediction.expected, link=link
+        )
+
+
+def by_last_round(
+    model: Any, before: Any, interval: Interval, prediction: Any, posterior: Any, report: Report
+) -> Report:
+    """Its report, whose link takes a deviation, with a link that takes the posterior's ξ."""
+    if report.link is None:
+        return report
+    return report._replace(
+        link=report.link._replace(gain=matmul(report.link.gain, posterior.root()))
+    )
