@@ -95,7 +95,7 @@ class WhitenedStart(AbstractStart):
 @final
 @dataclasses.dataclass(frozen=True)
 class ParticleStart(AbstractStart):
-    """n particles, which may have weights, a reference for their shape, or an adaptive inflation."""
+    """n particles, perhaps with weights, a reference for their shape, or an adaptive inflation."""
 
     n: int
     matched: bool

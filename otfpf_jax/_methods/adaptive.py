@@ -19,7 +19,7 @@ from .._updates.base import Report
 Scalar = Float[Array, ""]
 
 # These were chosen on Lorenz-63 and Lorenz-96, with and without an error in the model.
-_WEIGHT_PER_PARTICLE, _MOST_WEIGHT, _REMEMBERED = 0.15, 10.0, 0.01
+_WEIGHT_PER_PARTICLE, _MOST_WEIGHT, _REMEMBERED = 0.15, 10.0, 0.03
 
 
 @final

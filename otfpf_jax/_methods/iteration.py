@@ -26,6 +26,7 @@ from .._linalg.frames import Frame, pseudo_inverse
 from .._linalg.kernels import cholesky, diagonal, epsilon, identity, invert_lower, matmul
 from .._linalg.loops import while_loop
 from .._linalg.lyapunov import inverse_root
+from .._linalg.tracing import without_derivatives
 from .._models import covariance
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
@@ -33,12 +34,13 @@ from .._models.sensor import SensorNoise
 from .._updates.base import AbstractUpdate, Expected, Report
 from .._updates.kalman import link_of
 from .._updates.signal import Conditioned, condition
+from .base import overflow
 
 Scalar = Float[Array, ""]
 
 # Rounds end as the divergence from a guess to the next falls from the first of these to the second.
 _UNSETTLED, _SETTLED = 3e-2, 1e-3
-# A round is dropped if it fits worse than the best by this much log-likelihood.
+# A round is dropped if it fits worse than the one before by this much log-likelihood.
 _SLACK = 1.0
 
 
@@ -67,34 +69,52 @@ class _Round(NamedTuple):
     unresolved: Array | None
     noise: SensorNoise
 
+    def regressed(self, more: Float[Array, "n k"]) -> tuple[Float[Array, "m+k r"], Factored]:
+        """How the outputs and `more` values depend on ξ, and the covariance that is left over."""
+        values = self.ensemble.anomalies(jnp.hstack([self.outputs, more]))
+        origins = self.ensemble.anomalies(self.origins)
+        regression = matmul(values.T, origins)
+        rest = Factored.of_factor(values.T - matmul(regression, origins.T))
+        if self.unresolved is not None:
+            rest += covariance.factored(self.unresolved, len(self.whitener)).transform(regression)
+        return matmul(regression, self.whitener), rest + self.noise.cov.pad(0, more.shape[1])
+
+    def fits_better(self, earlier: "_Round", model: AbstractModel, interval: Interval) -> Array:
+        """Whether this guess is about as probable as an earlier one, under that one's noise."""
+        noise = earlier.regressed(self.outputs[:, :0])[1]
+        interval = dataclasses.replace(interval, noise=earlier.noise)
+
+        def log_posterior(guess: Array, outputs: Array) -> Scalar:
+            found = condition(model, noise, outputs.mean(0), interval)
+            return found.report.log_likelihood - 0.5 * (guess**2).sum()
+
+        both = jax.tree.map(
+            lambda *x: jnp.stack(x), *((x.guess.mean, x.outputs) for x in (self, earlier))
+        )
+        now, before = jax.vmap(log_posterior)(*both)
+        return now > before - _SLACK
+
     def conditioned(
         self, model: AbstractModel, interval: Interval, more: Float[Array, "n k"], with_origin: bool
     ) -> Conditioned:
         """The posterior of `more` values of the particles, whose mean is zero, and then of ξ."""
-        m, r, ensemble = len(interval.y), len(self.whitener), self.ensemble
-        values = ensemble.anomalies(jnp.hstack([self.outputs, more]))
-        origins = ensemble.anomalies(self.origins)
-        regression = matmul(values.T, origins)
-        rest = Factored.of_factor(values.T - matmul(regression, origins.T))
-        if self.unresolved is not None:
-            rest += covariance.factored(self.unresolved, r).transform(regression)
-        slope = matmul(regression, self.whitener)
+        m, r = len(interval.y), len(self.whitener)
+        slope, rest = self.regressed(more)
         back = -matmul(slope, self.guess.mean)
         if with_origin:
             slope, rest = jnp.vstack([slope, identity(r, slope)]), rest.pad(0, r)
-        joint = Factored.of_factor(slope) + rest + self.noise.cov.pad(0, len(slope) - m)
-        expected = ensemble.average(self.outputs) + back[:m]
+        joint = Factored.of_factor(slope) + rest
+        expected = self.outputs.mean(0) + back[:m]
         found = condition(model, joint, expected, dataclasses.replace(interval, noise=self.noise))
         return found._replace(shift=found.shift + jnp.pad(back[m:], (0, r * with_origin)))
 
 
 class _Outcome(NamedTuple):
-    """A round, the next guess that it gives, and how far off and how badly it fits."""
+    """A round, the next guess that it gives, and how far off that is."""
 
     forecast: _Round
     posterior: _Guess
     divergence: Scalar
-    cost: Scalar
     expected: Expected
     verdict: Verdict
 
@@ -105,7 +125,6 @@ class _Search(NamedTuple):
     rounds: Int[Array, ""]
     guess: _Guess
     kept: _Outcome
-    lowest: Scalar
     damping: Scalar
     patience: Scalar
 
@@ -153,14 +172,20 @@ class Iteration(AbstractForecast):
         def attempt(guess: _Guess) -> _Outcome:
             return self._attempt(model, belief, frame, interval, keys, guess)
 
+        def one_round(now: _Search) -> _Search:
+            tried = attempt(now.guess)
+            compared = tried.forecast, now.kept.forecast, model, interval
+            better = without_derivatives(lambda: _Round.fits_better(*compared))
+            return _after(now, tried, better | (now.rounds == 0))
+
         def unfinished(now: _Search) -> Array:
             return (now.rounds == 0) | ((now.rounds < self.most) & (now.patience > 0))
 
         unit, one = identity(frame.basis.shape[1], frame.mean), jnp.ones_like(interval.span)
         prior = _Guess(0 * unit[0], unit)
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, prior))
-        first = _Search(jnp.zeros((), jnp.int32), prior, blank, jnp.inf * one, one, one)
-        kept = while_loop(unfinished, lambda now: _after(now, attempt(now.guess)), first).kept
+        first = _Search(jnp.zeros((), jnp.int32), prior, blank, one, one)
+        kept = while_loop(unfinished, one_round, first).kept
         interval = dataclasses.replace(interval, noise=kept.forecast.noise)
         return IteratedPrediction(interval, kept.forecast, kept.expected, kept.verdict.as_faults())
 
@@ -186,17 +211,16 @@ class Iteration(AbstractForecast):
         # A noise-free channel would leave the next round no spread to regress on.
         posterior = _Guess(mean, cov.matrix + epsilon(mean) ** 0.6 * identity(len(mean), mean))
         divergence = guess.divergence(posterior)
-        # This is minus a lower bound on the log-likelihood, so rounds can be compared by it.
-        cost = divergence - report.log_likelihood
-        suspects = [x._replace(present=x.present & ~jnp.isfinite(cost)) for x in ahead.suspects]
-        verdict = Verdict.of([*ahead.faults, *suspects])
-        return _Outcome(made, posterior, divergence, cost, report.expected, verdict)
+        failed = ~jnp.isfinite(divergence + report.log_likelihood)
+        suspects = [x._replace(present=x.present & failed) for x in ahead.suspects]
+        verdict = Verdict.of([*ahead.faults, *suspects, overflow(failed)])
+        return _Outcome(made, posterior, divergence, report.expected, verdict)
 
 
-def _after(now: _Search, tried: _Outcome) -> _Search:
+def _after(now: _Search, tried: _Outcome, fits: Array) -> _Search:
     """Keeps a round, or drops it and halves the step from the last one kept."""
     first = now.rounds == 0
-    better = tried.verdict.ok & (tried.cost < now.lowest + _SLACK)
+    better = tried.verdict.ok & fits
     expected = select(first, tried.expected, now.kept.expected)
     kept = select(first | better, tried._replace(expected=expected), now.kept)
     # Steps fade out as the guesses settle. Stopping at a threshold would make the likelihood jump.
@@ -206,8 +230,7 @@ def _after(now: _Search, tried: _Outcome) -> _Search:
     damping = jnp.where(better, jnp.minimum(2 * now.damping, 1), now.damping / 2)
     share = damping * _smooth_step(patience)
     guess = jax.tree.map(lambda a, b: a + share * (b - a), kept.forecast.guess, kept.posterior)
-    lowest = jnp.where(better, jnp.minimum(now.lowest, tried.cost), now.lowest)
-    return _Search(now.rounds + 1, guess, kept, lowest, damping, patience - 1e-6)
+    return _Search(now.rounds + 1, guess, kept, damping, patience - 1e-6)
 
 
 def _smooth_step(x: Scalar) -> Scalar:

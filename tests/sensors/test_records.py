@@ -34,7 +34,9 @@ def test_a_default_fit_ends_at_the_exact_optimum(law, filter):
 
     start = {"phi": 0.5, "sigma": fpf.Positive(0.5), "mean": 0.0}
     fitted = fpf.fit(build, start, fpf.Samples(np.arange(len(y)), y), filter=filter, key=KEY)
-    best = -minimize(loss, [np.arctanh(near[0]), *near[1:]], method="SLSQP").fun
+    # Beyond these bounds the grid is too coarse for a step's noise.
+    bounds = [(1, 3.2), (0.01, 0.5), (-3, 3)]
+    best = -minimize(loss, [np.arctanh(near[0]), *near[1:]], method="SLSQP", bounds=bounds).fun
     ours = [np.arctanh(fitted.params["phi"]), fitted.params["sigma"], fitted.params["mean"]]
     assert abs(fitted.log_likelihood - best) < 0.1 and best + loss(np.array(ours)) < 0.1
     assert fitted.trusted
@@ -98,5 +100,11 @@ def test_a_long_run_of_zeros_and_a_million_in_single_precision():
         noise = np.where(np.arange(503) == 499, 1e3, 0)
         result = fpf.run(fpf.UKF(), model, fpf.Samples(np.arange(503), y, inputs=noise))
         mean, var = np.asarray(result.mean[:, 0]), np.asarray(result.var[:, 0])
-    assert (np.diff(mean[:500]) < 0).all() and mean[499] < np.log(1 / 500)
+    (z, weights), centre, spread = np.polynomial.hermite_e.hermegauss(150), 0, 2
+    for _ in range(500):
+        s = centre + spread * z
+        masses = weights * np.exp(-np.exp(s))
+        centre = np.average(s, weights=masses)
+        spread = np.average((s - centre) ** 2, weights=masses) ** 0.5
+    assert abs(mean[499] - centre) < 0.005 * spread and abs(var[499] / spread**2 - 1) < 0.005
     assert abs(mean[-1] - np.log(1e6)) < 1e-5 and abs(var[-1] * 3e6 - 1) < 0.01
