@@ -35,6 +35,14 @@ _CLOCK = re.compile(
     r"(?:,? +|t)(?P<hour>\d{1,2}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
     r"\s*(?P<half>am|pm)?\s*(?P<zone>z|utc|gmt|[+-][01]\d(?::?[0-5]\d)?)?$"
 )
+# 2019Q3, Q3 2019, 3Q19, 2019M07, 2019-H2, 2019-W07 and the like.
+_YEAR, _GAP, _PART = r"(?P<year>\d{4}|\d{2})", r"[-/.:_' ]*", r"(?P<part>[qmhsw])"
+_PERIODS = [
+    re.compile(rf"{_YEAR}{_GAP}{_PART}(?P<number>\d{{1,2}})"),
+    re.compile(rf"{_PART}(?P<number>\d{{1,2}})[-/.:_' ]+{_YEAR}"),
+    re.compile(rf"(?P<number>[1-4])(?P<part>[qh]){_GAP}{_YEAR}"),
+]
+_MONTHS_IN = {"m": 1, "q": 3, "h": 6, "s": 6}
 _FIRST_TWO_DIGIT_YEAR = 1969  # As in POSIX.
 _LONGEST_DATE = 64
 
@@ -159,6 +167,8 @@ def _unreadable(column: pd.Series, readings: dict[str, pd.Series]) -> CommandErr
 
 def _read_day(text: str, order: str) -> datetime.date | None:
     """The day that `text` names, using `order` only where its spelling leaves a choice."""
+    if period := next(filter(None, (pattern.fullmatch(text) for pattern in _PERIODS)), None):
+        return _start_of(_full_year(period["year"]), period["part"], int(period["number"]))
     fields = _fields(text)
     layout = _layout(fields, order)
     if layout is None:
@@ -167,11 +177,24 @@ def _read_day(text: str, order: str) -> datetime.date | None:
     if len(named["y"]) not in (2, 4):
         return None
     try:
-        year = int(named["y"])
-        if len(named["y"]) == 2:
-            year = _FIRST_TWO_DIGIT_YEAR + (year - _FIRST_TWO_DIGIT_YEAR) % 100
-        return datetime.date(year, _MONTHS.get(named["m"]) or int(named["m"]), int(named["d"]))
+        month = _MONTHS.get(named["m"]) or int(named["m"])
+        return datetime.date(_full_year(named["y"]), month, int(named["d"]))
     except (ValueError, OverflowError):
+        return None
+
+
+def _full_year(text: str) -> int:
+    year = int(text)
+    return year if len(text) > 2 else _FIRST_TWO_DIGIT_YEAR + (year - _FIRST_TWO_DIGIT_YEAR) % 100
+
+
+def _start_of(year: int, part: str, number: int) -> datetime.date | None:
+    """The first day of a year's so-manyth week, month, quarter or half."""
+    try:
+        if part == "w":
+            return datetime.date.fromisocalendar(year, number, 1)
+        return datetime.date(year, 1 + (number - 1) * _MONTHS_IN[part], 1)
+    except ValueError:
         return None
 
 

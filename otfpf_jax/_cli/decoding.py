@@ -1,7 +1,10 @@
 """From a file's bytes to its text."""
 
 import codecs
+import importlib
+import io
 import re
+import zlib
 from pathlib import Path
 
 from otfpf_jax._cli.errors import CommandError
@@ -16,8 +19,9 @@ _BYTE_ORDER_MARKS = {
 _BINARY_SIGNATURES = {
     b"PK\x03\x04": "a spreadsheet or a zip archive",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\x1f\x8b": "a gzip archive",
 }
+# Each kind of compressed file begins like this, and the module of that name reads it.
+_PACKED = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
 
 
 def read_text(path: Path, *, limit: int, notes: list[str], encoding: str | None = None) -> str:
@@ -26,6 +30,7 @@ def read_text(path: Path, *, limit: int, notes: list[str], encoding: str | None 
         raw = file.read(limit + 1)  # A pipe has no size to ask for.
     if len(raw) > limit:
         raise CommandError(f"the file is larger than the limit of {limit:,} bytes.")
+    raw = _unpacked(raw, limit)
     for signature, kind in _BINARY_SIGNATURES.items():
         if raw.startswith(signature):
             raise CommandError(f"this is {kind}, not text. Save or unpack it as plain text.")
@@ -35,6 +40,23 @@ def read_text(path: Path, *, limit: int, notes: list[str], encoding: str | None 
         raise CommandError("the file is empty.")
     # pandas would end a cell at a NUL, and read a damaged "12\x0034" as 12.
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff")).replace("\x00", "\ufffd")
+
+
+def _unpacked(raw: bytes, limit: int) -> bytes:
+    name = next((name for name, start in _PACKED.items() if re.match(start, raw)), None)
+    if name is None:
+        return raw
+    module = importlib.import_module(name)
+    try:
+        with module.open(io.BytesIO(raw)) as file:
+            raw = file.read(limit + 1)
+    except (OSError, EOFError, zlib.error, getattr(module, "LZMAError", OSError)) as error:
+        raise CommandError(f"the compressed file is damaged or cut short: {error}.") from None
+    if len(raw) > limit:
+        raise CommandError(f"the file unpacks to more than the limit of {limit:,} bytes.")
+    if raw[257:262] == b"ustar":
+        raise CommandError("this is a tar archive, not text. Unpack the file that is in it.")
+    return raw
 
 
 def _marked_encoding(raw: bytes) -> str | None:

@@ -13,6 +13,10 @@ class CommandError(Exception):
     """A problem the user can fix. Its message is printed as it stands, without a traceback."""
 
 
+class Doubt(str):
+    """A note that speaks against the result, and is printed as a warning."""
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put `place`, a file or a key, before the message of a CommandError raised in the block."""
@@ -24,8 +28,8 @@ def located(place: object) -> Iterator[None]:
 
 def print_notes(notes: Iterable[str]) -> None:
     """Say what was skipped or assumed, apart from the results on standard output."""
-    for note in notes:
-        print(f"otfpf: note: {note}", file=sys.stderr)
+    for note in dict.fromkeys(notes):
+        print(f"otfpf: {'warning' if isinstance(note, Doubt) else 'note'}: {note}", file=sys.stderr)
 
 
 def quote(text: object) -> str:

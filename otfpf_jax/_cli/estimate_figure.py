@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,19 +11,22 @@ from matplotlib.figure import Figure
 
 import otfpf_jax as fpf
 from otfpf_jax import plot
-from otfpf_jax._cli.model_file import DataSection
+from otfpf_jax._cli.data_section import DataSection
 from otfpf_jax._cli.output import atomic_write
+from otfpf_jax._fitting.default_filter import default_filter
 
 
 def save_figure(
     path: Path,
-    result: fpf.Result,
-    model: fpf.LinearModel,
+    series: Sequence[tuple[fpf.Result, pd.DataFrame]],
+    model: Any,
     states: Sequence[str],
-    frame: pd.DataFrame,
     data: DataSection,
 ) -> None:
-    """A panel for each state, then one for each observed column that fits in none of those."""
+    """A panel for each state, then one for each observed column that fits in none of those.
+
+    Those last show the column as predicted from the rows before. All series share the panels.
+    """
     measured = _measured_states(model, data)
     apart = [name for name in data.observe if name not in measured]
     panels = measured | {name: len(states) + k for k, name in enumerate(apart)}
@@ -30,21 +34,31 @@ def save_figure(
     # A bare Figure needs no display, and leaves pyplot's state alone.
     figure = Figure(figsize=(9, 1.2 + 2.2 * len(labels)), layout="constrained")
     axes = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
-    for component in range(len(states)):
-        plot.estimate(result, component, ax=axes[component])
+    for result, frame in series:
+        for component in range(len(states)):
+            plot.estimate(result, component, ax=axes[component])
+        for name in apart if data.kind == "samples" else ():
+            plot.prediction(result, data.observe.index(name), ax=axes[panels[name]])
+        for ax in axes if len(result.mean) > len(frame) else ():
+            ax.axvline(frame.index[-1], color="0.4", linestyle=":")
+    frame = pd.concat([frame for _, frame in series])
     for panel, (ax, label) in enumerate(zip(axes, labels, strict=True)):
         _draw_columns(ax, frame[[name for name in panels if panels[name] == panel]])
-        if len(result.mean) > len(frame):
-            ax.axvline(frame.index[-1], color="0.4", linestyle=":")
+        if panel >= len(states) and (reach := frame[label].max() - frame[label].min()) > 0:
+            # The first predictions from a diffuse prior would flatten all the rest.
+            low, high = ax.get_ylim()
+            ax.set_ylim(max(low, frame[label].min() - reach), min(high, frame[label].max() + reach))
         ax.set_xlabel("")
         ax.set_ylabel(label, parse_math=False)  # Or "US$ per $" would be typeset as a formula.
-    axes[-1].set_xlabel(data.time, parse_math=False)
+    axes[-1].set_xlabel(data.time_name, parse_math=False)
     with atomic_write(path) as temporary:
         figure.savefig(temporary, dpi=150)
 
 
-def _measured_states(model: fpf.LinearModel, data: DataSection) -> dict[str, int]:
+def _measured_states(model: Any, data: DataSection) -> dict[str, int]:
     """The observed columns that are one state plus noise, each with that state."""
+    if not isinstance(default_filter(model), fpf.Kalman) or callable(model.C):
+        return {}
     if data.kind != "samples" or model.D is not None or model.c is not None:
         return {}
     return {

@@ -6,7 +6,7 @@ model file can run, and `lambda` is as good a name as any.
     sum     = product {("+" | "-") product}
     product = signed {("*" | "/") signed}
     signed  = ("+" | "-") signed | atom [("**" | "^") signed]
-    atom    = number | name | function "(" sum ")" | "(" sum ")"
+    atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
 import math
@@ -15,6 +15,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
@@ -28,13 +29,22 @@ _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
 _CONSTANTS = {"pi": math.pi}
 _FUNCTIONS: dict[str, Callable[..., ArrayLike]] = {
     "abs": jnp.abs,
+    "acos": jnp.arccos,
+    "asin": jnp.arcsin,
+    "atan": jnp.arctan,
     "cos": jnp.cos,
     "exp": jnp.exp,
     "log": jnp.log,
+    "sigmoid": jax.nn.sigmoid,
     "sin": jnp.sin,
     "sqrt": jnp.sqrt,
     "tan": jnp.tan,
     "tanh": jnp.tanh,
+}
+_PAIR_FUNCTIONS: dict[str, Callable[..., ArrayLike]] = {
+    "atan2": jnp.arctan2,
+    "max": jnp.maximum,
+    "min": jnp.minimum,
 }
 _OPERATORS: dict[str, Callable[..., ArrayLike]] = {
     "+": jnp.add,
@@ -44,10 +54,13 @@ _OPERATORS: dict[str, Callable[..., ArrayLike]] = {
     "**": jnp.power,
     "^": jnp.power,
 }
+_OPERATIONS = _FUNCTIONS | _PAIR_FUNCTIONS | _OPERATORS | {"negative": jnp.negative}
 
 
 class _Apply(NamedTuple):
-    function: Callable[..., ArrayLike]
+    """It goes by name, so that a stored program can be found by its expressions."""
+
+    operation: str
     arity: int
 
 
@@ -59,7 +72,7 @@ class Expression:
 
     @property
     def names(self) -> set[str]:
-        """The parameters that it uses."""
+        """The names that it uses."""
         return {step for step in self.steps if isinstance(step, str)}
 
     def evaluate(self, values: Mapping[str, ArrayLike]) -> ArrayLike:
@@ -67,7 +80,7 @@ class Expression:
         stack: list[ArrayLike] = []
         for step in self.steps:
             if isinstance(step, _Apply):
-                stack[-step.arity :] = [step.function(*stack[-step.arity :])]
+                stack[-step.arity :] = [_OPERATIONS[step.operation](*stack[-step.arity :])]
             else:
                 stack.append(values[step] if isinstance(step, str) else step)
         return stack[0]
@@ -99,13 +112,13 @@ class _Parser:
         self.product(depth)
         while operator := self.take("+", "-"):
             self.product(depth)
-            self.steps.append(_Apply(_OPERATORS[operator], 2))
+            self.steps.append(_Apply(operator, 2))
 
     def product(self, depth: int) -> None:
         self.signed(depth)
         while operator := self.take("*", "/"):
             self.signed(depth)
-            self.steps.append(_Apply(_OPERATORS[operator], 2))
+            self.steps.append(_Apply(operator, 2))
 
     def signed(self, depth: int) -> None:
         if depth > limits.EXPRESSION_DEPTH:
@@ -115,12 +128,12 @@ class _Parser:
         if sign := self.take("+", "-"):
             self.signed(depth + 1)
             if sign == "-":
-                self.steps.append(_Apply(jnp.negative, 1))
+                self.steps.append(_Apply("negative", 1))
             return
         self.atom(depth)
         if operator := self.take("**", "^"):
             self.signed(depth + 1)
-            self.steps.append(_Apply(_OPERATORS[operator], 2))
+            self.steps.append(_Apply(operator, 2))
 
     def atom(self, depth: int) -> None:
         token = self.tokens[0] if self.tokens else ""
@@ -135,10 +148,14 @@ class _Parser:
 
     def name(self, name: str, depth: int) -> None:
         if self.take("("):
-            if name not in _FUNCTIONS:
-                raise CommandError(f"unknown function {quote(name)}. {suggest(name, _FUNCTIONS)}")
+            if name not in (known := _FUNCTIONS | _PAIR_FUNCTIONS):
+                raise CommandError(f"unknown function {quote(name)}. {suggest(name, known)}")
+            if name in _PAIR_FUNCTIONS:
+                self.sum(depth + 1)
+                if not self.take(","):
+                    raise self.unexpected(f"',' and the second argument of {name}")
             self.bracketed(depth)
-            self.steps.append(_Apply(_FUNCTIONS[name], 1))
+            self.steps.append(_Apply(name, 1 + (name in _PAIR_FUNCTIONS)))
         elif name in self.parameters:
             self.steps.append(name)
         elif name in _CONSTANTS:

@@ -4,33 +4,36 @@ import argparse
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 import pandas as pd
 
 import otfpf_jax as fpf
 from otfpf_jax._cli import limits
-from otfpf_jax._cli.assembly import build_data, checked_model
+from otfpf_jax._cli.assembly import build_data, checked_model, first_inputs
 from otfpf_jax._cli.cache import add_cache_option
-from otfpf_jax._cli.errors import CommandError, print_notes, quote
+from otfpf_jax._cli.errors import CommandError, Doubt, print_notes, quote
+from otfpf_jax._cli.filter_choice import add_filter_options, chosen_filter, whole_number
+from otfpf_jax._cli.future import extended
+from otfpf_jax._cli.messages import errors_in_file_terms, in_file_terms
 from otfpf_jax._cli.model_file import ModelFile, read_model_file
 from otfpf_jax._cli.output import check_outputs, format_csv, write_text
-from otfpf_jax._cli.table import ReadOptions, add_read_options, read_table
+from otfpf_jax._cli.read_options import ReadOptions, add_read_options
+from otfpf_jax._cli.states import read_states, write_states
+from otfpf_jax._cli.table import Table, read_tables
 
-_ENSEMBLE_FILTERS = {
-    "otfpf": fpf.OTFPF,
-    "fpf": fpf.FPF,
-    "deterministic-fpf": fpf.DeterministicFPF,
-    "enkf": fpf.EnKF,
-    "bootstrap": fpf.BootstrapFilter,
-    "etpf": fpf.ETPF,
-}
-_DEFAULT_PARTICLES = 100
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+class _Filtered(NamedTuple):
+    """One series. `times` and `result` take in the forecast, and `state` does not."""
+
+    frame: pd.DataFrame
+    times: pd.Index
+    result: fpf.Result
+    state: fpf.State
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
@@ -41,30 +44,18 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     add("model", type=Path, metavar="MODEL.toml", help="the model file")
     add("data", type=Path, metavar="DATA.csv", help="the observations")
     add("-o", "--output", type=Path, metavar="FILE", help="write the CSV here, not to the screen")
-    add(
-        "--filter",
-        type=str.lower,
-        choices=["kalman", *_ENSEMBLE_FILTERS],
-        default="kalman",
-        metavar="NAME",
-        help="kalman (the default, and exact), " + ", ".join(_ENSEMBLE_FILTERS),
-    )
-    add(
-        "-n",
-        "--particles",
-        type=_whole_number(2, limits.PARTICLES),
-        metavar="N",
-        help=f"the size of the ensemble (default {_DEFAULT_PARTICLES})",
-    )
-    add("--seed", type=_whole_number(0, 2**32 - 1), default=0, help="the random seed (default 0)")
+    add_filter_options(parser)
     add("--smooth", action="store_true", help="use all the data for every estimate")
     add(
         "--forecast",
-        type=_whole_number(0, limits.FORECAST_STEPS),
+        type=whole_number(0, limits.FORECAST_STEPS),
         default=0,
         metavar="STEPS",
         help="add this many rows after the last, at the data's usual spacing",
     )
+    add("--predictions", action="store_true", help="add each observed column as predicted")
+    add("--state", type=Path, metavar="FILE", help="go on from a state that --save-state wrote")
+    add("--save-state", type=Path, metavar="FILE", help="write the state after the last row")
     add("--plot", type=_plot_path, metavar="FILE", help="draw the estimates: .png, .svg or .pdf")
     add_read_options(parser)
     add_cache_option(parser)
@@ -72,44 +63,88 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
 
 
 def _filter(arguments: argparse.Namespace) -> None:
-    check_outputs([arguments.output, arguments.plot], inputs=[arguments.model, arguments.data])
-    method = _choose_filter(arguments.filter, arguments.particles)
+    files = [arguments.model, arguments.data]
+    check_outputs([arguments.output, arguments.plot, arguments.save_state], inputs=files)
+    check_outputs([arguments.output, arguments.plot], inputs=filter(None, [arguments.state]))
     notes: list[str] = []
     file = read_model_file(arguments.model, notes)
-    model = checked_model(file, _current_values(file, notes))
-    states = _state_names(file, len(model.prior.mean))
-    if arguments.plot and len(states) + len(file.data.observe) > limits.PLOT_PANELS:
-        raise CommandError(f"--plot draws at most {limits.PLOT_PANELS} states and columns.")
-    frame = read_table(arguments.data, file.data, ReadOptions.from_arguments(arguments), notes)
-    extended = _extend(frame, arguments.forecast, file.data.inputs, notes)
-    data, key = build_data(extended, file.data), jax.random.key(arguments.seed)
-    with warnings.catch_warnings(action="ignore", category=fpf.FilterWarning):
-        if arguments.smooth:
-            result = fpf.smooth(method, model, data, key=key)
-        else:
-            result = fpf.run(method, model, data, key=key, save=fpf.Save(cov=False))
-    notes += result.doubts()
+    values, data = _current_values(file, notes), file.data
+    tables = read_tables(arguments.data, data, ReadOptions.from_arguments(arguments), notes)
+    model = checked_model(file, values, first_inputs(file, tables[0].frame))
+    predicted = [f"{name}_predicted" for name in data.observe if arguments.predictions]
+    names = _state_names(file, len(model.prior.mean), predicted)
+    if arguments.plot and max(len(names) + len(data.observe), len(tables)) > limits.PLOT_PANELS:
+        raise CommandError(
+            f"--plot draws at most {limits.PLOT_PANELS} states and columns, or series."
+        )
+    states = read_states(arguments.state, bool(data.series)) if arguments.state else {}
+
+    done = []
+    for k, table in enumerate(tables):
+        if (first := first_inputs(file, table.frame)) is not None:
+            model = checked_model(file, values, first)
+        if states and table.name not in states:
+            notes.append(f"the series {quote(table.name)} is new, so it starts from the prior.")
+        with errors_in_file_terms([table], data), warnings.catch_warnings():
+            warnings.simplefilter("ignore", fpf.FilterWarning)
+            done.append(
+                _one_series(arguments, file, model, table, k, states.get(table.name), notes)
+            )
+        notes += [Doubt(in_file_terms(x, [table], data)) for x in done[-1].result.doubts()]
+
     if arguments.plot:
         from otfpf_jax._cli.estimate_figure import save_figure  # matplotlib is slow to load.
 
-        save_figure(arguments.plot, result, model, states, frame, file.data)
-    text = format_csv(result.to_frame(states).set_axis(extended.index))
+        save_figure(arguments.plot, [(x.result, x.frame) for x in done], model, names, data)
+    frames = [
+        x.result.to_frame(names, predictions=predicted or False).set_axis(x.times) for x in done
+    ]
+    series = pd.Index([x.name for x in tables], name=data.series).repeat(list(map(len, frames)))
+    text = format_csv(pd.concat(frames), series if data.series else None)
     if arguments.output:
         write_text(arguments.output, text)
     else:
         sys.stdout.write(text)
+    # Last, so that a command that failed can be run again from the same state.
+    if arguments.save_state:
+        write_states(
+            arguments.save_state,
+            states | {a.name: b.state for a, b in zip(tables, done, strict=True)},
+        )
     print_notes(notes)
 
 
-def _choose_filter(name: str, particles: int | None) -> Any:
-    if name == "kalman":
-        if particles is not None:
-            raise CommandError("the Kalman filter has no particles. Add --filter otfpf, say.")
-        return fpf.Kalman()
-    particles = particles or _DEFAULT_PARTICLES
-    if name == "etpf" and particles > limits.ETPF_PARTICLES:
-        raise CommandError(f"etpf takes at most {limits.ETPF_PARTICLES:,} particles.")
-    return _ENSEMBLE_FILTERS[name](particles)
+def _one_series(
+    arguments: argparse.Namespace,
+    file: ModelFile,
+    model: Any,
+    table: Table,
+    number: int,
+    state: fpf.State | None,
+    notes: list[str],
+) -> _Filtered:
+    frame, method, key = (
+        table.frame,
+        chosen_filter(arguments, model),
+        jax.random.key(arguments.seed),
+    )
+    # A state remembers its draws, and each series has its own.
+    start: dict[str, Any] = {"key": jax.random.fold_in(key, number) if number else key}
+    if state is not None:
+        start, samples = {"state": state}, file.data.kind == "samples"
+        if not file.data.time:
+            frame = frame.set_axis(frame.index + float(state.t) + samples)
+        elif samples and file.data.time_unit != "row" and build_data(frame, file).ts[0] <= state.t:
+            raise CommandError(
+                f"line {table.lines[0]} is not later than the state, which has taken it in "
+                "already. Give the new rows alone, or leave the others out with --skip-lines."
+            )
+    longer = extended(frame, arguments.forecast, file, notes)
+    estimate, save = fpf.smooth if arguments.smooth else fpf.run, fpf.Save(cov=False)
+    result = last = estimate(method, model, build_data(longer, file), save=save, **start)
+    if arguments.forecast and arguments.save_state:
+        last = fpf.run(method, model, build_data(frame, file), save=save, **start)
+    return _Filtered(frame, longer.index, result, last.state)
 
 
 def _current_values(file: ModelFile, notes: list[str]) -> dict[str, float]:
@@ -126,9 +161,10 @@ def _current_values(file: ModelFile, notes: list[str]) -> dict[str, float]:
     }
 
 
-def _state_names(file: ModelFile, count: int) -> list[str]:
-    names = list(file.states or (f"x{k}" for k in range(count)))
-    columns = Counter([file.data.time, *names, *(f"{name}_std" for name in names)])
+def _state_names(file: ModelFile, count: int, predicted: list[str]) -> list[str]:
+    names = list(file.model.states or (f"x{k}" for k in range(count)))
+    columns = Counter(filter(None, [file.data.series, file.data.time_name]))
+    columns.update(label for name in (*names, *predicted) for label in (name, f"{name}_std"))
     name, repeats = columns.most_common(1)[0]
     if repeats > 1:
         raise CommandError(
@@ -136,44 +172,6 @@ def _state_names(file: ModelFile, count: int) -> list[str]:
             "Give other names in states under [model]."
         )
     return names
-
-
-def _extend(
-    frame: pd.DataFrame, steps: int, inputs: tuple[str, ...], notes: list[str]
-) -> pd.DataFrame:
-    """Add rows at which nothing is observed: a filter's estimate there is its forecast."""
-    if not steps:
-        return frame
-    if len(frame) < 2:
-        raise CommandError("--forecast needs two rows of data, to find their spacing.")
-    held = {name: frame[name].iloc[-1] for name in inputs}
-    if held:
-        notes.append("the forecast holds the inputs at their last values.")
-    times = _later_times(frame.index, steps).rename(frame.index.name)
-    return pd.concat([frame, pd.DataFrame(held, index=times, columns=frame.columns, dtype=float)])
-
-
-def _later_times(times: pd.Index, steps: int) -> pd.Index:
-    gaps = (times[1:] - times[:-1]).sort_values()
-    usual = gaps[(len(gaps) - 1) // 2]
-    if isinstance(times, pd.DatetimeIndex):
-        # Months and working days are regular on the calendar, though their gaps differ.
-        frequency = pd.infer_freq(times) if len(times) > 2 else None
-        return pd.date_range(times[-1], periods=steps + 1, freq=frequency or usual, unit="us")[1:]
-    # Rounding a little above the times' own error gives 0.3 in place of 0.30000000000000004.
-    digits = -int(np.ceil(np.log10(np.spacing(np.abs(times).max())))) - 1
-    step = round(usual, digits) or usual
-    later = times[-1] + step * np.arange(1, steps + 1)
-    return pd.Index(later.round(digits) if round(usual, digits) else later)
-
-
-def _whole_number(least: int, most: int) -> Callable[[str], int]:
-    def parse(text: str) -> int:
-        if not (text.isdecimal() and least <= int(text) <= most):
-            raise argparse.ArgumentTypeError(f"expected a whole number from {least} to {most:,}")
-        return int(text)
-
-    return parse
 
 
 def _plot_path(text: str) -> Path:

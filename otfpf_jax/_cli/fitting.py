@@ -8,13 +8,20 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
 import otfpf_jax as fpf
-from otfpf_jax._cli.assembly import build_data, build_model, checked_model
+from otfpf_jax._cli.assembly import build_data, build_model, checked_model, first_inputs
 from otfpf_jax._cli.cache import add_cache_option
-from otfpf_jax._cli.errors import CommandError, located, print_notes, quote
+from otfpf_jax._cli.errors import CommandError, Doubt, located, print_notes, quote
+from otfpf_jax._cli.filter_choice import add_filter_options, chosen_filter
+from otfpf_jax._cli.messages import errors_in_file_terms, in_file_terms
 from otfpf_jax._cli.model_file import ModelFile, Parameter, format_fitted, read_model_file
 from otfpf_jax._cli.output import check_outputs, write_text
-from otfpf_jax._cli.table import ReadOptions, add_read_options, read_table
+from otfpf_jax._cli.read_options import ReadOptions, add_read_options
+from otfpf_jax._cli.table import read_tables
+
+_MOST_DOUBTS = 20
 
 
 class _Report(NamedTuple):
@@ -24,6 +31,8 @@ class _Report(NamedTuple):
     stderr: dict[str, float]
     log_likelihood: float
     converged: bool
+    filter: str
+    warnings: list[str]
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
@@ -35,6 +44,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     add("data", type=Path, metavar="DATA.csv", help="the observations")
     add("-o", "--output", type=Path, metavar="FILE", help="write the fitted model file here")
     add("--json", action="store_true", help="print one JSON object in place of the table")
+    add_filter_options(parser)
     add_read_options(parser)
     add_cache_option(parser)
     parser.set_defaults(handler=_fit)
@@ -45,25 +55,32 @@ def _fit(arguments: argparse.Namespace) -> None:
     notes: list[str] = []
     file = read_model_file(arguments.model, notes)
     _check_parameters(file)
-    frame = read_table(arguments.data, file.data, ReadOptions.from_arguments(arguments), notes)
+    tables = read_tables(arguments.data, file.data, ReadOptions.from_arguments(arguments), notes)
+    firsts = [first_inputs(file, table.frame) for table in tables]
+    model = checked_model(file, {name: x.start for name, x in file.parameters.items()}, firsts[0])
+    method = chosen_filter(arguments, model)
     starts = {name: _constrained(parameter) for name, parameter in file.parameters.items()}
-    with warnings.catch_warnings(record=True) as caught:
+    with errors_in_file_terms(tables, file.data), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fpf.FitWarning)
-        warnings.simplefilter("always", fpf.FilterWarning)
         fitted = fpf.fit(
-            partial(build_model, file), starts, build_data(frame, file.data), stderr=True
+            partial(build_model, file),
+            starts,
+            [build_data(table.frame, file) for table in tables],
+            filter=method,
+            key=jax.random.key(arguments.seed) if hasattr(method, "n") else None,
+            stderr=True,
+            covariates=None if firsts[0] is None else firsts,
         )
-    if fitted.converged:
-        notes += [str(w.message) for w in caught if w.category is fpf.FitWarning]
-        # The table says this itself.
-        notes += [
-            str(w.message) for w in caught if w.category is fpf.FilterWarning and arguments.json
-        ]
+    doubts = [str(w.message) for w in caught if w.category is fpf.FitWarning and fitted.converged]
+    doubts += fitted.doubts()[:_MOST_DOUBTS]
+    notes += [Doubt(in_file_terms(message, tables, file.data)) for message in doubts]
     report = _Report(
         {name: float(fitted.params[name]) for name in starts},
         {name: float(fitted.stderr[name]) for name in starts},
         float(fitted.log_likelihood),
         bool(fitted.converged),
+        type(method).__name__,
+        [note for note in notes if isinstance(note, Doubt)],
     )
     if arguments.output and report.converged:
         write_text(arguments.output, format_fitted(file, report.params, report.stderr))
@@ -82,11 +99,12 @@ def _check_parameters(file: ModelFile) -> None:
             raise CommandError(
                 "nothing to fit. Add one such as q = { start = 1, positive = true }."
             )
-        if unused := sorted(file.parameters.keys() - file.used_names):
+        if unused := sorted(
+            file.parameters.keys() - file.model.running_names - file.model.prior_names
+        ):
             raise CommandError(
                 f"{quote(unused[0])} is not used in [model], so it cannot be fitted."
             )
-    checked_model(file, {name: parameter.start for name, parameter in file.parameters.items()})
 
 
 def _constrained(parameter: Parameter) -> Any:
@@ -99,6 +117,7 @@ def _format_json(report: _Report) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: plain(item) for key, item in value.items()}
-        return value if math.isfinite(value) else None  # JSON has no NaN and no infinity.
+        # JSON has no NaN and no infinity.
+        return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(plain(report._asdict()))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from otfpf_jax._cli.errors import CommandError, quote
+from otfpf_jax._cli.errors import CommandError, Doubt, quote
 from otfpf_jax._cli.layout import cell_error, describe_cell
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -36,6 +36,11 @@ _TO_PYTHON = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",",
 def is_number(text: str) -> bool:
     """Whether `text` is a number with either decimal mark."""
     return any(grammar.fullmatch(text.translate(_TO_ASCII)) for grammar in _GRAMMARS.values())
+
+
+def is_missing(text: str, missing: Sequence[str]) -> bool:
+    """Whether `text` is one of the usual spellings of a gap, or of those given."""
+    return text.strip().lower() in _MISSING | {spelling.strip().lower() for spelling in missing}
 
 
 def read_numbers(
@@ -140,13 +145,16 @@ def _value(text: str, mark: str) -> float:
 
 def _without_codes(values: pd.Series, missing: Sequence[str], notes: list[str]) -> pd.Series:
     """Blank the numbers that stand for a missing value, so that -999 also covers -999.0."""
-    codes = [_value(text, "point") for text in missing if re.fullmatch(r"-?\d+(\.\d*)?", text)]
+    plain = [text.translate(_TO_ASCII) for text in missing]
+    codes = [float(text) for text in plain if re.fullmatch(r"-?\d+(\.\d*)?(e[+-]?\d+)?", text)]
     values = values.mask(values.isin(codes))
     suspects = values[values.isin(_LOGGER_CODES)]
     if not suspects.empty:
         code = f"{suspects.iloc[0]:g}"
         notes.append(
-            f"line {suspects.index[0]}, column {quote(values.name)}: {code} was read as a number; "
-            f"use --missing={code} if it marks a gap."
+            Doubt(
+                f"line {suspects.index[0]}, column {quote(values.name)}: {code} was read as a "
+                f"number. If it marks a gap, use --missing={code}, or set data.missing = [{code}]."
+            )
         )
     return values

@@ -10,7 +10,7 @@ import pandas as pd
 from otfpf_jax._cli.errors import CommandError
 from otfpf_jax._files import replacing
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
 def check_outputs(outputs: Iterable[Path | None], *, inputs: Iterable[Path] = ()) -> None:
@@ -41,20 +41,24 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
-def format_csv(frame: pd.DataFrame) -> str:
-    """A frame and its index of times as CSV, with every digit of its numbers."""
+def format_csv(frame: pd.DataFrame, series: pd.Index | None = None) -> str:
+    """A frame and its index of times as CSV, with every digit of its numbers.
+
+    `series` holds the name of each row's series, for a first column.
+    """
     times = frame.index
     if times.dtype.kind == "f" and ((times % 1 == 0) & (abs(times) < 2**53)).all():
         times = times.astype("int64")  # 1871, not 1871.0
-    return frame.set_axis(times).to_csv(
+    labels = [times] if series is None else [series.map(_as_text), times]
+    return frame.set_axis(times if series is None else pd.MultiIndex.from_arrays(labels)).to_csv(
         header=[_as_text(name) for name in frame.columns],
-        index_label=_as_text(times.name),
+        index_label=[_as_text(label.name) for label in labels],
         lineterminator="\n",
     )
 
 
 def _as_text(name: str) -> str:
-    """Keep a spreadsheet from taking a column's name for a formula."""
+    """Keep a spreadsheet from taking a name for a formula."""
     return "'" + name if name.lstrip().startswith(_FORMULA_STARTS) else name
 
 

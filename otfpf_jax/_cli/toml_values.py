@@ -3,10 +3,12 @@
 import json
 import math
 import re
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeVar
 
-from otfpf_jax._cli.errors import CommandError, quote, suggest
+from otfpf_jax._cli.errors import CommandError, located, quote, suggest
+
+_T = TypeVar("_T")
 
 
 def as_table(
@@ -22,6 +24,19 @@ def as_table(
     for key in required:
         if key not in value:
             raise CommandError(f"{quote(key)} is missing.")
+    return value
+
+
+def read_key(table: Mapping[str, Any], key: str, read: Callable[[Any], _T]) -> _T | None:
+    """`read` of a key's value, if it is there. A mistake is reported with the key."""
+    with located(key):
+        return read(table[key]) if key in table else None
+
+
+def as_flag(value: object) -> bool:
+    """`value`, if it is true or false."""
+    if not isinstance(value, bool):
+        raise CommandError(f"expected true or false without quotes, but found {quote(value)}.")
     return value
 
 

@@ -14,8 +14,6 @@ import pytest
 from numpy.testing import assert_allclose
 from reference import posterior
 
-from otfpf_jax._cli.main import main
-
 NILE = files("otfpf_jax.datasets") / "nile.csv"
 FITTED = Path(__file__).parents[1] / "fixtures" / "fitted_v1.toml"
 START = """
@@ -53,16 +51,6 @@ C = 1
 states = ["=v$"]
 prior = {{ mean = 0, cov = 1 }}
 """
-
-
-@pytest.fixture
-def otfpf(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def call(*arguments):
-        return main([str(x) for x in arguments]), *capsys.readouterr()
-
-    return call
 
 
 def test_fit_prints_json_and_writes_a_model_that_filters(otfpf):

@@ -1,6 +1,9 @@
 """A file as people save it reads as the clean one does, or the message says how to resolve it."""
 
 import argparse
+import bz2
+import gzip
+import lzma
 import shlex
 
 import numpy as np
@@ -8,14 +11,15 @@ import pandas as pd
 import pytest
 
 from otfpf_jax._cli import limits
+from otfpf_jax._cli.data_section import DataSection
 from otfpf_jax._cli.errors import CommandError
-from otfpf_jax._cli.model_file import DataSection
-from otfpf_jax._cli.table import ReadOptions, add_read_options, read_table
+from otfpf_jax._cli.read_options import ReadOptions, add_read_options
+from otfpf_jax._cli.table import read_tables
 
 CLEAN = "t,débit rate,note\n1,1234.5,a\n2,,é\n3.5,-0.25,c\n"
-COLUMNS = DataSection("t", ("débit rate",))
-NUMBERED = DataSection("t", ("y",))
-DATED = DataSection("t", ("y",), time_unit="day")
+COLUMNS = DataSection(("t",), ("débit rate",))
+NUMBERED = DataSection(("t",), ("y",))
+DATED = DataSection(("t",), ("y",), time_unit="day")
 
 
 @pytest.fixture
@@ -31,7 +35,7 @@ def read(tmp_path, notes):
         parser = argparse.ArgumentParser()
         add_read_options(parser)
         options = ReadOptions.from_arguments(parser.parse_args(shlex.split(flags)))
-        return read_table(path, data, options, notes)
+        return read_tables(path, data, options, notes)[0].frame
 
     return read
 
@@ -75,6 +79,10 @@ SAVED_AS = {
     "inch mark in a cell": CLEAN.replace(",a", ',5" pipe'),
     "index column": ",t,débit rate\n0,1,1234.5\n1,2,\n2,3.5,-0.25\n",
     "optional last cell": "t,débit rate,note\n1,1234.5\n2,,b\n3.5,-0.25\n",
+    "comments": CLEAN.replace("\n2", '\n# the 5" pipe, moved\n#1.5,7,b\n// later\n2') + "% end\n",
+    "comments beside labels": "id,t,débit rate\n#1,1,1234.5\n# a, b, c\n#2,2,\n#3,3.5,-0.25\n",
+    "line break in the header": CLEAN.replace("débit rate", '"débit\nrate"'),
+    **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
     "newest first": "t,débit rate\n3.5,-0.25\n2,\n1,1234.5\n",
     **{f"missing as {m}": CLEAN.replace("2,,", f"2,{m},") for m in ("NA", "#N/A", "null", "-")},
 }
@@ -132,6 +140,9 @@ def test_a_message_names_the_place_and_an_option_that_works(read, content, messa
     [
         (b"", "is empty"),
         (b"PK\x03\x04...", "a spreadsheet"),
+        (gzip.compress(b"t,y\n1,2\n")[:-6], "damaged or cut short"),
+        ('t,y\n1,"1\n2"\n', "line 2, column 'y'.*not a number"),
+        ("y,t\n#DIV/0!,1\n", "line 2, column 'y'.*not a number"),
         ("t,y\n", "no rows"),
         ("t,y\n1,\n", "'y' has no values"),
         ("t,yy\n1,2\n", "Did you mean 'yy'"),
@@ -174,14 +185,14 @@ def test_a_loggers_code_for_a_gap_is_pointed_out_and_can_be_declared(read, notes
 
 
 def test_another_code_page_needs_its_name_only_for_the_header(read):
-    content, data = "t,расход\n1,5\n".encode("cp1251"), DataSection("t", ("расход",))
+    content, data = "t,расход\n1,5\n".encode("cp1251"), DataSection(("t",), ("расход",))
     with pytest.raises(CommandError, match="--encoding"):
         read(content, data)
     assert read(content, data, "--encoding cp1251")["расход"].tolist() == [5]
 
 
 def test_names_that_differ_only_in_case_stay_apart(read):
-    data = DataSection("t", ("T",))
+    data = DataSection(("t",), ("T",))
     assert read("T,t\n20,1\n", data)["T"].to_dict() == {1: 20}
     with pytest.raises(CommandError, match="no column 'T' of its own"):
         read("t,y\n1,20\n", data)
@@ -247,12 +258,12 @@ def test_dates_are_never_guessed(read, cells, message):
 
 def test_an_input_may_not_be_missing(read):
     with pytest.raises(CommandError, match="line 3, column 'u'"):
-        read("t,y,u\n1,5,0\n2,6,\n", DataSection("t", ("y",), ("u",)))
+        read("t,y,u\n1,5,0\n2,6,\n", DataSection(("t",), ("y",), ("u",)))
 
 
 def test_the_first_increment_is_not_dropped_in_silence(read):
     with pytest.raises(CommandError, match=r"line 2, column 'y'.*cumulative"):
-        read("t,y\n1,5\n2,6\n", DataSection("t", ("y",), kind="increments"))
+        read("t,y\n1,5\n2,6\n", DataSection(("t",), ("y",), kind="increments"))
 
 
 @pytest.mark.parametrize("limit", ["DATA_BYTES", "DATA_LINES", "LINE_LENGTH"])
@@ -260,3 +271,80 @@ def test_a_file_beyond_a_limit_is_refused(read, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 3)
     with pytest.raises(CommandError, match="limit of 3 "):
         read(CLEAN, COLUMNS)
+
+
+def test_the_limit_is_on_what_a_file_unpacks_to(read, monkeypatch):
+    monkeypatch.setattr(limits, "DATA_BYTES", 1000)
+    with pytest.raises(CommandError, match="unpacks to more than the limit of 1,000"):
+        read(gzip.compress(b"t,y\n" + b"1,2\n" * 1000))
+
+
+def test_without_a_time_column_no_row_is_dropped_in_silence(read):
+    alone = DataSection((), ("y",))
+    assert read("y\n1,5\n2\n\n", alone)["y"].to_dict() == {0: 1.5, 1: 2}
+    assert read("y\n\n1\n\n2\n\n3\n", alone)["y"].tolist() == [1, 2, 3]
+    with pytest.raises(CommandError, match=r"line 3 is empty.*data.missing.*--skip-lines 3"):
+        read("y\n1\n\n2\n3\n", alone)
+    assert read("y\n1\n\n2\n3\n", alone, "--skip-lines 3")["y"].tolist() == [1, 2, 3]
+    for content, data in (
+        ('y\n1\n""\n2\n', alone),
+        ("y\n1\n\n2\n", DataSection((), ("y",), missing=("",))),
+    ):
+        np.testing.assert_array_equal(read(content, data)["y"], [1, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells"),
+    [
+        ("d;h", "13/04/2020;9:05 PM"),
+        ("d;h", "2020-04-13 00:00:00;21:05:00"),
+        ("a;m;d;h", "2020;4;13;21:05"),
+    ],
+)
+def test_a_date_may_be_in_several_columns(read, columns, cells):
+    data = DataSection(tuple(columns.split(";")), ("y",), time_unit="h")
+    assert read(f"{columns};y\n{cells};1\n", data).index[0] == pd.Timestamp("2020-04-13 21:05")
+
+
+@pytest.mark.parametrize(
+    "cell", ["2019Q3", "2019 Q3", "Q3 2019", "2019-q3", "3Q19", "2019M07", "2019-W27", "2019H2"]
+)
+def test_a_period_stands_for_its_first_day(read, cell):
+    assert read(with_times(cell), DATED).index[0] == pd.Timestamp("2019-07-01")
+
+
+@pytest.mark.parametrize(
+    ("cells", "flags", "seconds"),
+    [
+        (["12:05.3", "12:06", "61:00,5"], "", [725.3, 726, 3660.5]),
+        (["59:58", "1:02:03", "26:00:01"], "", [3598, 3723, 93601]),
+        (
+            ["-0:00:02", "0 days 01:00:00", "1 day, 2:00:00", "2.00:00:01"],
+            "",
+            [-2, 3600, 93600, 172801],
+        ),
+        (["12:05", "25:10"], "--date-format h:mm", [43500, 90600]),
+    ],
+)
+def test_stopwatch_times(read, cells, flags, seconds):
+    frame = read(with_times(*cells), DataSection(("t",), ("y",), time_unit="min"), flags)
+    np.testing.assert_allclose(frame.index * 60, seconds)
+
+
+def test_two_fields_of_a_stopwatch_are_never_guessed(read):
+    with pytest.raises(CommandError, match=r"line 2.*--date-format mm:ss"):
+        read(with_times("12:05", "12:10"), DATED)
+
+
+def test_local_times_pass_through_the_hour_that_repeats(read):
+    instants = pd.date_range("2020-10-24 23:30", periods=7, freq="30min", tz="UTC")
+    cells = instants.tz_convert("Europe/Berlin").strftime("%Y-%m-%d %H:%M")
+    berlin = DataSection(("t",), ("y",), time_unit="h", time_zone="Europe/Berlin")
+    for ordered in (cells, cells[::-1]):
+        assert read(with_times(*ordered), berlin).index.tolist() == instants.tolist()
+    with pytest.raises(CommandError, match=r"line 5.*data.time_zone"):
+        read(with_times(*cells), DATED)
+    with pytest.raises(CommandError, match=r"line 3.*showed twice"):
+        read(with_times(cells[0], cells[1], cells[6]), berlin)
+    with pytest.raises(CommandError, match=r"line 2.*never showed"):
+        read(with_times("2020-03-29 02:30"), berlin)

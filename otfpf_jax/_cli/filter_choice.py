@@ -1,0 +1,67 @@
+"""The flags that choose a filter."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import otfpf_jax as fpf
+from otfpf_jax._cli import limits
+from otfpf_jax._cli.errors import CommandError
+from otfpf_jax._fitting.default_filter import default_filter
+
+_GAUSSIAN_FILTERS = {"kalman": fpf.Kalman, "ekf": fpf.EKF, "ukf": fpf.UKF}
+_ENSEMBLE_FILTERS: dict[str, Any] = {
+    "otfpf": fpf.OTFPF,
+    "fpf": fpf.FPF,
+    "deterministic-fpf": fpf.DeterministicFPF,
+    "enkf": fpf.EnKF,
+    "bootstrap": fpf.BootstrapFilter,
+    "etpf": fpf.ETPF,
+}
+_DEFAULT_PARTICLES = 100
+
+
+def add_filter_options(parser: argparse.ArgumentParser) -> None:
+    """Add `--filter`, `-n` and `--seed`."""
+    add, names = parser.add_argument, [*_GAUSSIAN_FILTERS, *_ENSEMBLE_FILTERS]
+    add(
+        "--filter",
+        type=str.lower,
+        choices=names,
+        metavar="NAME",
+        help=", ".join(names) + "; by default kalman where that is exact, and otherwise ukf",
+    )
+    add(
+        "-n",
+        "--particles",
+        type=whole_number(2, limits.PARTICLES),
+        metavar="N",
+        help=f"the size of the ensemble (default {_DEFAULT_PARTICLES})",
+    )
+    add("--seed", type=whole_number(0, 2**32 - 1), default=0, help="the random seed (default 0)")
+
+
+def chosen_filter(arguments: argparse.Namespace, model: Any) -> Any:
+    """The filter that the flags name, or else the one that suits the model."""
+    name, particles = arguments.filter, arguments.particles
+    if name not in _ENSEMBLE_FILTERS:
+        filter = _GAUSSIAN_FILTERS[name]() if name else default_filter(model)
+        if particles is not None:
+            kind = type(filter).__name__
+            raise CommandError(f"the {kind} filter has no particles. Add --filter otfpf, say.")
+        return filter
+    particles = particles or _DEFAULT_PARTICLES
+    if name == "etpf" and particles > limits.ETPF_PARTICLES:
+        raise CommandError(f"etpf takes at most {limits.ETPF_PARTICLES:,} particles.")
+    return _ENSEMBLE_FILTERS[name](particles)
+
+
+def whole_number(least: int, most: int) -> Callable[[str], int]:
+    """A flag's type."""
+
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and least <= int(text) <= most):
+            raise argparse.ArgumentTypeError(f"expected a whole number from {least} to {most:,}")
+        return int(text)
+
+    return parse

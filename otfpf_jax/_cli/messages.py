@@ -1,0 +1,44 @@
+"""The library's messages, in the terms of the data file."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import otfpf_jax as fpf
+from otfpf_jax._cli.data_section import DataSection
+from otfpf_jax._cli.errors import CommandError, quote
+from otfpf_jax._cli.table import Table
+
+_ABOUT_ONE_READING = ("standard deviations from its forecast", "but the sample is")
+
+
+def in_file_terms(message: str, tables: Sequence[Table], data: DataSection) -> str:
+    """The message with each row's line, each channel's column, and the series that it is about."""
+    record = re.search(r" \((?:Record|Member) (\d+)(?: of the batch)?\.\)", message)
+    table = tables[int(record[1]) if record else 0]
+    message = message.replace(record[0], "") if record else message
+
+    def with_line(row: re.Match) -> str:
+        known = int(row[1]) < len(table.lines)
+        return f"{row[0]}, line {table.lines[int(row[1])]}" if known else row[0]
+
+    def with_column(channel: re.Match) -> str:
+        return f"{channel[0]} (column {quote(data.observe[int(channel[1])])})"
+
+    if record or len(tables) == 1:
+        message = re.sub(r"\brow (\d+)(?=\)| comes)", with_line, message)
+    message = re.sub(r"\bchannel (\d+)", with_column, message)
+    message = message.replace('`from_frame(..., time_unit="row")`', 'data.time_unit = "row"')
+    if any(phrase in message for phrase in _ABOUT_ONE_READING):
+        message += " To take a code for a gap, name it with --missing or in data.missing."
+    named = table.name is not None and (record or len(tables) == 1)
+    return f"series {quote(table.name)}: {message}" if named else message
+
+
+@contextmanager
+def errors_in_file_terms(tables: Sequence[Table], data: DataSection) -> Iterator[None]:
+    """Passes the library's errors through `in_file_terms`."""
+    try:
+        yield
+    except (ValueError, fpf.FilterError) as error:
+        raise CommandError(in_file_terms(str(error), tables, data)) from error

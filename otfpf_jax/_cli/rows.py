@@ -1,0 +1,162 @@
+"""From the lines below a header to columns of cells."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import pandas as pd
+
+from otfpf_jax._cli.data_section import DataSection
+from otfpf_jax._cli.errors import CommandError, quote
+from otfpf_jax._cli.header import Header, positions_of
+from otfpf_jax._cli.layout import SKIPPED
+from otfpf_jax._cli.numeric import is_missing
+
+_COMMENT_MARKS = ("#", "//", "%")
+
+
+def read_columns(
+    lines: list[str], header: Header, data: DataSection, missing: Sequence[str], notes: list[str]
+) -> dict[str, pd.Series]:
+    """The wanted columns below `header` by name, without empty rows and comments."""
+    positions = positions_of(header, data.columns)
+    if any(line.strip() for line in lines[: header.line - 1]):
+        notes.append(f"the text above the header on line {header.line} was skipped.")
+    numeric = positions[: len(positions) - bool(data.series)]
+    reader = _Reader(lines, header, numeric, missing)
+    rows, empty = _data_rows(reader, header, positions, notes)
+    if not rows:
+        raise CommandError(f"there are no rows below the header on line {header.line}.")
+    if reader.comments:
+        notes.append(
+            f"{len(reader.comments)} comment(s), the first on line {reader.comments[0]}, were "
+            "skipped."
+        )
+    if not data.time:
+        gaps = _gaps(empty, list(rows), header, lines, "" in missing, bool(data.series))
+        rows = dict(sorted((rows | dict.fromkeys(gaps, [""] * len(positions))).items()))
+    cells = pd.DataFrame(list(rows.values()), list(rows), list(data.columns), object)
+    return {name: cells[name].str.strip() for name in data.columns}
+
+
+class _Reader:
+    """Gives each record's first line, text and cells. One may span lines."""
+
+    def __init__(
+        self, lines: list[str], header: Header, numeric: list[int], missing: Sequence[str]
+    ):
+        # The empty line at the end lets an unclosed quotation mark on the last line show.
+        self.lines, self.header, self.numeric, self.missing = [*lines, ""], header, numeric, missing
+        self.comments: list[int] = []
+        self._record: list[tuple[int, str]] = []
+
+    def __iter__(self) -> Iterator[tuple[int, str, list[str]]]:
+        reader = csv.reader(self._body(), delimiter=self.header.separator, skipinitialspace=True)
+        try:
+            for cells in reader:
+                texts = [text for _, text in self._record]
+                if _swallows_rows(texts, self.header):
+                    raise _unclosed_quote(self._record[0][0])
+                yield self._record[0][0], "\n".join(texts), cells
+                self._record = []
+        except csv.Error:  # A cell has outgrown the csv module's limit, which no single line can.
+            raise _unclosed_quote(self._record[0][0]) from None
+
+    def _body(self) -> Iterator[str]:
+        for number, line in enumerate(self.lines[self.header.last :], self.header.last + 1):
+            if line == SKIPPED:
+                continue
+            line = line.strip(" ")
+            if not self._record and self._is_comment(line):
+                self.comments.append(number)
+                continue
+            self._record.append((number, line))
+            # Without the line's end, a cell of "1", a break and "2" would be read as 12.
+            yield line + "\n"
+
+    def _is_comment(self, line: str) -> bool:
+        """A first cell such as #N/A, or the label #12 in a column of text, makes no comment."""
+        if not line.lstrip('"\t').startswith(_COMMENT_MARKS):
+            return False
+        cells = next(csv.reader([line], delimiter=self.header.separator, skipinitialspace=True))
+        if len(cells) <= max(self.numeric):
+            return True
+        if 0 in self.numeric:
+            # A spreadsheet's errors are values that went wrong, and must be reported as such.
+            return not (
+                is_missing(cells[0], self.missing) or re.fullmatch(r"#[A-Z/0]+[!?]|###+", cells[0])
+            )
+        values = [cells[k] for k in self.numeric]
+        return not all(re.search(r"\d", x) or is_missing(x, self.missing) for x in values)
+
+
+def _data_rows(
+    reader: _Reader, header: Header, positions: list[int], notes: list[str]
+) -> tuple[dict[int, list[str]], list[int]]:
+    """The wanted cells of each row by its line, and the lines of the empty rows."""
+    rows, short, empty = {}, [], []
+    width, last = header.width, max(positions)
+    for line, text, cells in reader:
+        if not "".join(cells).strip():
+            empty.append(line)
+            continue
+        if len(cells) > len(header.names) and "".join(cells[width:]).strip():
+            raise CommandError(
+                f"line {line} has {len(cells)} cells, but the header has {width}. Put quotes "
+                f"around a cell that contains {header.separator!r}, or use --skip-lines {line}."
+            )
+        if len(cells) <= last or (len(cells) < width and header.separator == " "):
+            raise CommandError(
+                f"line {line}, {quote(text)}, ends before the column "
+                f"{quote(header.names[len(cells)])}. Complete it, or use --skip-lines {line}."
+            )
+        if len(cells) < width:
+            short.append(line)
+        rows[line] = [cells[k] for k in positions]
+    if short:
+        notes.append(
+            f"{len(short)} row(s), the first on line {short[0]}, are shorter than the header; "
+            "their last cells were taken to be the absent ones."
+        )
+    return rows, empty
+
+
+def _gaps(
+    empty: list[int],
+    filled: list[int],
+    header: Header,
+    lines: list[str],
+    declared: bool,
+    series: bool,
+) -> list[int]:
+    """The empty rows that count. Without a time column, dropping one would move all that follow."""
+    inside = [line for line in empty if filled[0] < line < filled[-1] and not series]
+    if len(header.names) > 1:
+        inside = [line for line in inside if header.separator in lines[line - 1].strip(" ")]
+    elif len(filled) > 2 and len({b - a for a, b in pairwise(filled)}) == 1:
+        # The file is double-spaced, unless its empty cells are written out.
+        inside = [line for line in inside if declared or lines[line - 1].strip()]
+    doubtful = [line for line in inside if lines[line - 1].strip() != '""']
+    if doubtful and not declared:
+        raise CommandError(
+            f"line {doubtful[0]} is empty. With no data.time, it may be a missing value or no row "
+            "at "
+            f'all. Set data.missing = [""] if it is a gap, or else use --skip-lines {doubtful[0]}.'
+        )
+    return inside
+
+
+def _unclosed_quote(line: int) -> CommandError:
+    return CommandError(
+        f"line {line} has a quotation mark that is not closed. "
+        f"Correct it, or use --skip-lines {line}."
+    )
+
+
+def _swallows_rows(record: list[str], header: Header) -> bool:
+    """Whether a stray quotation mark, rather than a line break in a cell, joins these lines."""
+    if len(record) == 1:
+        return False
+    like_rows = sum(line.count(header.separator) >= header.width - 1 for line in record)
+    return "".join(record).count('"') % 2 == 1 or like_rows == len(record)

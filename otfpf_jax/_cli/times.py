@@ -1,0 +1,139 @@
+"""A table's times: what kind they are, and their order."""
+
+import re
+from collections.abc import Callable
+
+import pandas as pd
+
+from otfpf_jax._cli import dates, layout, numeric, stopwatch
+from otfpf_jax._cli.data_section import DataSection
+from otfpf_jax._cli.errors import quote
+from otfpf_jax._cli.layout import cell_error
+from otfpf_jax._cli.read_options import ReadOptions
+from otfpf_jax._data.units import UNITS
+
+# A spreadsheet writes this after a date that has no time of day.
+_MIDNIGHT = re.compile(r"[ T]0?0:00(:00(\.0+)?)?$")
+
+
+def joined(columns: list[pd.Series], name: str) -> pd.Series:
+    """One column of times, from those that hold their parts."""
+    for column in columns if len(columns) > 1 else ():
+        _require_times(column, column != "")
+    *days, last = columns
+    days = [column.str.replace(_MIDNIGHT, "", regex=True) for column in days]
+    return (days[0].str.cat([*days[1:], last], sep=" ") if days else last).rename(name)
+
+
+def read_times(
+    column: pd.Series,
+    data: DataSection,
+    options: ReadOptions,
+    with_numbers: Callable[[list[pd.Series]], list[pd.Series]],
+    notes: list[str],
+) -> list[pd.Series]:
+    """The times, as numbers or dates, and then the other columns.
+
+    `with_numbers` reads some columns together with those others, which may settle a decimal mark.
+    """
+    unit, date_format, head = data.time_unit, options.date_format, column.iloc[:50]
+    plain = all(map(numeric.is_number, head)) and not all(map(dates.is_compact_date, head))
+    if unit == "row" and plain and not date_format:
+        unit = None
+    _check_time_unit(column, unit, date_format, notes)
+    if unit is None or date_format in dates.COUNTED_FORMATS:
+        _require_times(column, column.map(numeric.is_number))
+        times, *values = with_numbers([column])
+        _require_times(column, times.notna())
+        if date_format:
+            times = dates.read_counted_dates(column, times, date_format)
+            # Unix times count from an instant, and a spreadsheet's from a local midnight.
+            times = (
+                times.dt.tz_localize("UTC") if data.time_zone and date_format != "excel" else times
+            )
+        return [times, *values]
+    if date_format in stopwatch.SHORT_FORMATS or (
+        not date_format and stopwatch.is_reading(head.iloc[0])
+    ):
+        seconds = stopwatch.read_seconds(column, date_format)
+        times = seconds / (UNITS.get(unit, UNITS["s"]) / UNITS["s"])
+    elif date_format:
+        times = dates.read_formatted_dates(column, date_format)
+    else:
+        times = dates.read_dates(column, options.date_order, notes)
+    return [times, *with_numbers([])]
+
+
+def time_order(column: pd.Series, times: pd.Series, sort: bool, notes: list[str]) -> pd.Index:
+    """The line numbers from the earliest time to the latest."""
+    repeated = times.duplicated()
+    if repeated.any():
+        line = repeated.idxmax()
+        first = (times == times[line]).idxmax()
+        raise cell_error(
+            column,
+            line,
+            f"repeats the time on line {first}. Merge the rows, or use --skip-lines {line}."
+            f"{_clock_hint(column, times)} If the file holds several series, set data.series.",
+        )
+    if sort or times.is_monotonic_increasing:
+        return times.sort_values().index
+    if times.is_monotonic_decreasing:
+        notes.append("the newest row comes first, so the rows were reversed.")
+        return times.index[::-1]
+    # Not sorted unasked: a row out of place is more often a mistyped time or a clock reset.
+    rising = (times > times.shift()).iloc[1:]
+    line = rising.idxmin() if rising.mean() >= 0.5 else rising.idxmax()
+    before = column.index[column.index.get_loc(line) - 1]
+    raise cell_error(
+        column,
+        line,
+        f"is out of order after {quote(column[before])}. Correct the times, or use --sort."
+        + _clock_hint(column, times),
+    )
+
+
+def _clock_hint(column: pd.Series, times: pd.Series) -> str:
+    """Why a clock may have gone back."""
+    if ":" not in column.iloc[-1] or isinstance(times.dtype, pd.DatetimeTZDtype):
+        return ""
+    if times.dtype.kind == "M":
+        return ' If the clocks went back there, set data.time_zone, such as "Europe/London".'
+    return " If the clock passed midnight there, name the date's column in data.time too."
+
+
+def _check_time_unit(
+    column: pd.Series, time_unit: str | None, date_format: str | None, notes: list[str]
+) -> None:
+    """Dates need a unit, and numbers must not have one: they might be dates in disguise."""
+    line, head = column.index[0], column.iloc[:50]
+    first, compact = column[line], all(map(dates.is_compact_date, head))
+    if time_unit is None:
+        if date_format or ":" in first or (dates.is_date(first) and not numeric.is_number(first)):
+            raise cell_error(
+                column,
+                line,
+                "is a date or time, so [data] in the model file needs the unit of the "
+                "model's rates, "
+                'such as time_unit = "day".',
+            )
+        if compact:
+            notes.append(
+                f"{layout.describe_cell(column, line)} was read as a number; "
+                "if it is a date, set time_unit under [data]."
+            )
+    elif not date_format and not compact and all(map(numeric.is_number, head)):
+        raise cell_error(
+            column,
+            line,
+            "is a number, but time_unit is for dates. Remove time_unit from the model file, "
+            "or use --date-format with excel, unix, unix-ms or a format such as %Y.",
+        )
+
+
+def _require_times(column: pd.Series, readable: pd.Series) -> None:
+    if not readable.all():
+        line = readable.idxmin()
+        raise cell_error(
+            column, line, f"cannot be read as a time. Correct it, or use --skip-lines {line}."
+        )
