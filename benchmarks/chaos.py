@@ -50,16 +50,16 @@ TAPER = fpf.gaspari_cohn(problems.ring_distances(40), 7.28)
 
 # Ours take a little more inflation, since our covariances divide by N and DAPPER's by N - 1.
 CASES = [
-    (LORENZ96, "OTFPF(24)", fpf.OTFPF(24, inflation=1.015, rotate=True), 0.19,
+    (LORENZ96, "OTFPF(24)", fpf.OTFPF(24, inflation=1.015, rotate=True),
      ("EnKF", "Sqrt", 24), {"infl": 1.013, "rot": True}),
     (LORENZ96, "OTFPF(7), localised",
-     fpf.OTFPF(7, inflation=1.04, rotate=True, localization=TAPER), 0.23,
+     fpf.OTFPF(7, inflation=1.04, rotate=True, localization=TAPER),
      ("LETKF", 7), {"infl": 1.04, "rot": True, "loc_rad": 4}),
-    (LORENZ63, "OTFPF(10)", fpf.OTFPF(10, inflation=1.04, rotate=True), 0.62,
+    (LORENZ63, "OTFPF(10)", fpf.OTFPF(10, inflation=1.04, rotate=True),
      ("EnKF", "Sqrt", 10), {"infl": 1.02, "rot": True}),
-    (LORENZ63, "ETPF(100)", fpf.ETPF(100), 0.40,
+    (LORENZ63, "ETPF(100)", fpf.ETPF(100),
      ("PartFilt", 100), {"reg": 2.4, "NER": 0.3}),
-    (LORENZ63, "BootstrapFilter(800)", fpf.BootstrapFilter(800), None,
+    (LORENZ63, "BootstrapFilter(800)", fpf.BootstrapFilter(800),
      ("PartFilt", 800), {"reg": 0.9, "NER": 0.2}),
 ]  # fmt: skip
 
@@ -68,13 +68,17 @@ def dapper_score(set_up, arguments, options, seed):
     os.environ["MPLBACKEND"] = "agg"
     import dapper
     import dapper.da_methods
+    import dapper.mods
     import dapper.tools.progressbar
     from dapper.mods.Lorenz63.sakov2012 import HMM as lorenz63
     from dapper.mods.Lorenz96.sakov2008 import HMM as lorenz96
 
     dapper.tools.progressbar.disable_progbar = True
     dapper.set_seed(3000 + seed)
-    problem = lorenz96 if set_up is LORENZ96 else lorenz63
+    problem = (lorenz63 if set_up.model is LORENZ63.model else lorenz96).copy()
+    dt = problem.tseq.dt
+    steps = round(set_up.spacing / dt)
+    problem.tseq = dapper.mods.Chronology(dt, dko=steps, Ko=SAMPLES - 1, BurnIn=set_up.burn_in)
     truth, observations = problem.simulate()
     method = getattr(dapper.da_methods, arguments[0])(*arguments[1:], **options)
     start = time.perf_counter()
@@ -86,14 +90,14 @@ def dapper_score(set_up, arguments, options, seed):
 
 def main(alone):
     table = []
-    for set_up, name, filter, target, *peer in CASES:
+    for set_up, name, filter, *peer in CASES:
         runs = [
             (*set_up.score(filter, s), *(() if alone else dapper_score(set_up, *peer, s)))
             for s in SEEDS
         ]
         score, seconds, *theirs = np.median(runs, axis=0)
         row = {"problem": set_up.name, "filter": name, "score": score, "worst": np.max(runs, 0)[0]}
-        row |= {"target": target, "seconds": seconds}
+        row |= {"seconds": seconds}
         if theirs:
             row |= {
                 "DAPPER score": theirs[0],

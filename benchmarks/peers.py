@@ -25,7 +25,7 @@ def dynamax_likelihood(A, C, data):
     return lgssm_filter(params, data.y).marginal_loglik
 
 
-def statsmodels_likelihoods(A, C, data):
+def statsmodels_likelihoods(A, C, data, discrete=False):
     """Two functions of no arguments: its conventional filter, and its univariate one."""
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
@@ -38,12 +38,42 @@ def statsmodels_likelihoods(A, C, data):
         model.filter_univariate = univariate
 
         def likelihood():
-            model["transition"], model["state_cov"] = discretise(A, scipy.linalg.expm, np)
+            step = (
+                (A, SPACING * Q * np.eye(d)) if discrete else discretise(A, scipy.linalg.expm, np)
+            )
+            model["transition"], model["state_cov"] = step
             return model.loglike()
 
         return likelihood
 
     return prepared(False), prepared(True)
+
+
+def dynamax_discrete(F, C, data):
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
+    (m, d), unit = C.shape, jnp.eye(len(F))
+    params = make_lgssm_params(jnp.zeros(d), unit, F, SPACING * Q * unit, C, R * jnp.eye(m))
+    return lgssm_filter(params, data.y).marginal_loglik
+
+
+def dynamax_nonlinear(name, model, data):
+    """Its EKF, or its UKF with our sigma points."""
+    from dynamax import nonlinear_gaussian_ssm as peer
+
+    d, m = len(model.prior.mean), data.y.shape[1]
+    params = peer.ParamsNLGSSM(
+        model.prior.mean,
+        model.prior.cov,
+        lambda x: model.step(0, x, None),
+        model.Q * jnp.eye(d),
+        lambda x: model.observe(0, x, None),
+        model.R * jnp.eye(m),
+    )
+    if name == "EKF":
+        return peer.extended_kalman_filter(params, data.y, output_fields=[]).marginal_loglik
+    points = peer.UKFHyperParams(alpha=1.0, beta=0.0, kappa=max(3 - d, 0))
+    return peer.unscented_kalman_filter(params, data.y, points, output_fields=[]).marginal_loglik
 
 
 def cd_dynamax_likelihood(A, C, data):

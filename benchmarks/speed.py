@@ -9,9 +9,10 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import peers
-from common import base_case, linear_model, matrices, race, report, timed
+from common import SPACING, Q, R, base_case, linear_model, matrices, race, report, timed
 
 import otfpf_jax as fpf
 
@@ -61,6 +62,48 @@ def against_fastest(others=(), **case):
     )
     theirs |= {f.__name__.removesuffix("_likelihood"): compiled(f, *arguments) for f in others}
     return contest(compiled(likelihood, *arguments), theirs)
+
+
+def discrete_likelihood(F, C, data):
+    model = fpf.DiscreteLinearModel(F=F, C=C, Q=SPACING * Q, R=R, prior=linear_model(F, C).prior)
+    return fpf.run(fpf.Kalman(), model, data).log_likelihood
+
+
+def discrete_case():
+    A, C, data = base_case()
+    return np.asarray(peers.discretise(A)[0]), C, fpf.Samples(np.arange(len(data.y)), data.y)
+
+
+def discrete(peer, transform=lambda f: f):
+    arguments = discrete_case()
+    if peer == "dynamax":
+        theirs = {peer: compiled(transform(peers.dynamax_discrete), *arguments)}
+    else:
+        both = peers.statsmodels_likelihoods(*arguments, discrete=True)
+        theirs = dict(zip([peer, f"{peer} (univariate)"], both, strict=True))
+    return contest(compiled(transform(discrete_likelihood), *arguments), theirs)
+
+
+def gaussian_filter(name, transform=lambda f: f):
+    """The discrete case, with a bend in its step and in its output."""
+
+    def bent(F, C):
+        return fpf.DiscreteNonlinearModel(
+            step=lambda t, x, u: F @ x + 0.05 * jnp.sin(x[::-1]),
+            observe=lambda t, x, u: C @ x + 0.3 * jnp.tanh(x[:2]),
+            Q=SPACING * Q,
+            R=R,
+            prior=linear_model(F, C).prior,
+        )
+
+    def ours(F, C, data):
+        return fpf.run(getattr(fpf, name)(), bent(F, C), data).log_likelihood
+
+    def theirs(F, C, data):
+        return peers.dynamax_nonlinear(name, bent(F, C), data)
+
+    ours, theirs = (compiled(transform(f), *discrete_case()) for f in (ours, theirs))
+    return contest(ours, {"dynamax": theirs})
 
 
 def many_models():
@@ -157,6 +200,13 @@ ROWS = [
         "uneven times, gradient",
         lambda: against(peers.cd_dynamax_likelihood, GRADIENT, 1e-3, even=False),
     ),
+    ("discrete model", lambda: discrete("dynamax")),
+    ("discrete model", lambda: discrete("statsmodels")),
+    ("discrete model, gradient", lambda: discrete("dynamax", GRADIENT)),
+    ("EKF", lambda: gaussian_filter("EKF")),
+    ("EKF, gradient", lambda: gaussian_filter("EKF", GRADIENT)),
+    ("UKF", lambda: gaussian_filter("UKF")),
+    ("UKF, gradient", lambda: gaussian_filter("UKF", GRADIENT)),
     ("1,000 series", many_series),
     ("1,000 series, gradient", lambda: many_series(gradient_of_the_sum)),
     ("1,000 series, each with its own gaps", own_gaps),

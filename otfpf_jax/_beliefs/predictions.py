@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -19,6 +20,11 @@ class Sum(NamedTuple):
 
     large: Float[Array, " k"]
     small: Float[Array, " k"]
+
+    @staticmethod
+    def of(whole: Float[Array, " k"]) -> "Sum":
+        """With no small part."""
+        return Sum(whole, jnp.zeros_like(whole))
 
     def plus(self, shift: Float[Array, " k"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         """The whole with a shift added, and what rounding took from that."""

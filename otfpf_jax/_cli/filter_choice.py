@@ -9,7 +9,7 @@ from otfpf_jax._cli import limits
 from otfpf_jax._cli.errors import CommandError
 from otfpf_jax._fitting.default_filter import default_filter
 
-_GAUSSIAN_FILTERS = {"kalman": fpf.Kalman, "ekf": fpf.EKF, "ukf": fpf.UKF}
+_GAUSSIAN_FILTERS: dict[str, Any] = {"kalman": fpf.Kalman, "ekf": fpf.EKF, "ukf": fpf.UKF}
 _ENSEMBLE_FILTERS: dict[str, Any] = {
     "otfpf": fpf.OTFPF,
     "fpf": fpf.FPF,

@@ -1,7 +1,9 @@
 """The filter of a fit that names none."""
 
 from collections.abc import Iterator
-from typing import ClassVar, final
+from typing import final
+
+import equinox as eqx
 
 from .._checks import Fault
 from .._filters.base import AbstractFilter
@@ -31,7 +33,7 @@ def has_exact_likelihood(filter: AbstractFilter, model: AbstractModel) -> bool:
 class DefaultFilter(AbstractFilter):
     """Stands for `default_filter` until `build` has shown its model."""
 
-    _stepping: ClassVar[Stepping] = Stepping()
+    _stepping: Stepping = eqx.field(static=True, default=Stepping())
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
         return default_filter(model).method(model, plan)

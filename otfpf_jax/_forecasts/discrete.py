@@ -10,6 +10,7 @@ from jaxtyping import Array
 from .._arrays import select
 from .._beliefs.ensemble import Augmented
 from .._checks import Fault
+from .._linalg.batched import at_each
 from .._linalg.draws import Key
 from .._models.base import AbstractModel, Time
 from .._models.intervals import Interval
@@ -34,7 +35,7 @@ class DiscreteMap(AbstractMotion):
     ) -> tuple[Augmented, list[Fault]]:
         def step(now: tuple[Augmented, tuple], t: Time, number: Array) -> tuple[Augmented, tuple]:
             (moving, failed), before, u = now, now[0].particles, interval.held
-            after = jax.vmap(model.dynamics, (None, 0, None))(t, before, u)
+            after = at_each(lambda x: model.dynamics(t, x, u), before)
             moving, fault = moving._replace(particles=after), culprit("step", t, before, after)
             if not interval.plan.noiseless:
                 own = None if key is None else jax.random.fold_in(key, number)

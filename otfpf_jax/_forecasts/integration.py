@@ -369,7 +369,7 @@ class _Walk:
         elapsed += lax.stop_gradient(jnp.clip(elapsed, inset, span - inset) - elapsed)
         return jnp.asarray(start + elapsed, span.dtype)
 
-    def _field(self, elapsed: Array, y: PyTree, extra: PyTree) -> PyTree:
+    def _field(self, elapsed: Any, y: PyTree, extra: PyTree) -> PyTree:
         return self.problem.field(self._inside(elapsed), y, extra)
 
     def _terms(self, step: Step, increment: Any) -> Any:

@@ -18,9 +18,8 @@ from .._data.timeline import Steps
 from .._linalg.draws import Key
 from .._linalg.promotion import usual_promotion
 from .._models import covariance
-from .._models.base import dimension
+from .._models.base import AbstractModel, dimension
 from .._models.intervals import Interval
-from .._models.linear import LinearModel
 from .._models.plan import Plan
 from .._models.sensor import SensorNoise
 from .feedback import Feedback
@@ -35,7 +34,7 @@ _FINEST = 2.0**-12
 class Equations(eqx.Module):
     """The particles' velocity at any time."""
 
-    model: LinearModel
+    model: AbstractModel
     steps: Steps
     velocity: Callable[[Feedback, Ensemble], Particles]
 
@@ -78,7 +77,9 @@ class Equations(eqx.Module):
         step = step._replace(y=jnp.where(observed, step.y, 0), observed=observed, held=held)
         # The equations read R from the model.
         noise = SensorNoise.of(jnp.ones_like(step.span), m)
-        return Interval(*step, noise, None, Plan(True, m, False, False))
+        return Interval(
+            **step._asdict(), noise=noise, transition=None, plan=Plan(True, m, False, False)
+        )
 
 
 class _FeedbackTerm(diffrax.AbstractTerm):

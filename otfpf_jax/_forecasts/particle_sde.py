@@ -80,7 +80,7 @@ class ParticleSDE(AbstractForecast):
         def field(t: Time, x: Array, extra: Any) -> Array:
             return self.velocity(Feedback.at(model, interval, t), Ensemble(x))
 
-        def root(t: Time, cov: Array | None) -> Float[Array, "d k"]:
+        def root(t: Time, cov: Array) -> Float[Array, "d k"]:
             """What multiplies a particle's Brownian motions, at the ensemble's covariance."""
             own = covariance.root(model.diffusion(t, model.prior.mean, interval.held))
             columns = [covariance.dense(own, d)[:, :process]]

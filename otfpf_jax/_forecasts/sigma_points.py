@@ -57,22 +57,24 @@ class SigmaForecast(AbstractForecast):
             interval = dataclasses.replace(interval, plan=interval.plan._replace(noiseless=False))
         motion = step_by_step(model, self.stepping, _Relaying(interval.process))
         moved, faults = motion(model, _first_points(model, belief, interval), interval, None)
-        m, d, values, suspects = len(interval.y), len(belief.mean), _joined(moved), []
+        m, d, suspects = len(interval.y), len(belief.mean), []
+        outputs, origins = jnp.split(moved.carried, [interval.integrals], 1)
         if not interval.plan.continuous:
             outputs = sampled_outputs(model, moved.particles, interval)
             suspects = output_culprits(model, interval, moved.particles, outputs)
             interval = with_mean_noise(model, interval, moved.particles, _mean)
-            values = jnp.hstack([values[:, :d], outputs, values[:, d:]])
-        mean, joint = _moments(values)
+        mean, joint = _moments(jnp.hstack([outputs, moved.particles, origins]))
         if moved.unresolved is not None:
-            joint += moved.unresolved.pad(len(mean) - len(moved.unresolved.matrix), 0)
-        order = np.r_[d : d + m, :d, d + m : len(mean)]
-        joint = Factored(joint.matrix[order][:, order], joint.factor[order])
+            unit = identity(len(mean), mean)
+            joint += moved.unresolved.transform(
+                jnp.hstack([unit[:, : interval.integrals], unit[:, m + d :]])
+            )
         joint += interval.noise.cov.pad(0, len(mean) - m)
-        sizes = lax.stop_gradient(jnp.hstack([joint.factor[:m], mean[d : d + m, None]]))
+        sizes = lax.stop_gradient(jnp.hstack([joint.factor[:m], mean[:m, None]]))
         return GaussianPrediction(
             interval,
-            *(Sum(x, jnp.zeros_like(x)) for x in (mean[d : d + m], mean[:d])),
+            Sum.of(mean[:m]),
+            Sum.of(mean[m : m + d]),
             joint,
             jnp.where(interval.noise.exact, rounding_floor(sizes), 0),
             belief.residue is not None,

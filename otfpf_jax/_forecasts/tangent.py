@@ -72,8 +72,8 @@ class TangentForecast(AbstractForecast):
             interval = with_mean_noise(model, interval, mean[None], lambda x: x[0])
         return GaussianPrediction(
             interval,
-            Sum(expected, jnp.zeros_like(expected)),
-            Sum(mean, jnp.zeros_like(mean)),
+            Sum.of(expected),
+            Sum.of(mean),
             joint_covariance(interval, belief.factored, flow, noise, C),
             floors_of(interval, belief.factored.factor, flow, noise, C),
             belief.residue is not None,

@@ -38,8 +38,8 @@ from .base import overflow
 
 Scalar = Float[Array, ""]
 
-# Rounds end as the divergence from a guess to the next falls from the first of these to the second.
-_UNSETTLED, _SETTLED = 3e-2, 1e-3
+# Rounds end as the divergence between two guesses, for each coordinate, falls through this range.
+_UNSETTLED, _SETTLED = 4e-2, 4e-3
 # A round is dropped if it fits worse than the one before by this much log-likelihood.
 _SLACK = 1.0
 
@@ -210,7 +210,7 @@ class Iteration(AbstractForecast):
         mean, cov, report = made.conditioned(model, interval, white[:, :0], with_origin=True)
         # A noise-free channel would leave the next round no spread to regress on.
         posterior = _Guess(mean, cov.matrix + epsilon(mean) ** 0.6 * identity(len(mean), mean))
-        divergence = guess.divergence(posterior)
+        divergence = guess.divergence(posterior) / len(mean)
         failed = ~jnp.isfinite(divergence + report.log_likelihood)
         suspects = [x._replace(present=x.present & failed) for x in ahead.suspects]
         verdict = Verdict.of([*ahead.faults, *suspects, overflow(failed)])

@@ -27,7 +27,7 @@ class FromInputs(eqx.Module):
     def __init__(self, fn: Callable):
         self.fn = as_function("fn", fn)
 
-    def __call__(self, u: Float[Array, " p"]) -> Any:
+    def __call__(self, u: Float[Array, " p"] | None) -> Any:
         return self.fn(u)
 
 

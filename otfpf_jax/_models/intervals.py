@@ -15,6 +15,7 @@ from .._arrays import unless_differentiated
 from .._data.clock import Clock
 from .._data.inputs import Input
 from .._data.timeline import Steps, even_spacing
+from .._linalg.batched import at_each
 from .._linalg.factored import Factored
 from .._linalg.pieces import piecewise
 from .._sensors.channels import having, unwrapped
@@ -48,7 +49,7 @@ class Interval:
     y: Float[Array, " m"]
     observed: Bool[Array, " m"]
     held: Input
-    inputs: Input
+    inputs: Float[Array, " p"] | None
     due: Bool[Array, ""] | None
     noise: SensorNoise
     transition: Transition | None
@@ -79,7 +80,7 @@ def sampled_outputs(
     model: AbstractModel, particles: Float[Array, "n d"], interval: Interval
 ) -> Float[Array, "n m"]:
     """What each particle expects of a sample at the interval's end."""
-    outputs = jax.vmap(lambda x: model.output(interval.end, x, interval.inputs))(particles)
+    outputs = at_each(lambda x: model.output(interval.end, x, interval.inputs), particles)
     return outputs if is_linear(model) else unwrapped(model.sensor, outputs)
 
 

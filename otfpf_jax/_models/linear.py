@@ -175,8 +175,8 @@ class DiscreteLinearModel(AbstractLinearModel):
     c: Any
     sensor: Sensor
 
-    jumps: ClassVar[None] = None
-    impulse: ClassVar[None] = None
+    jumps: ClassVar[None] = None  # type: ignore[misc]
+    impulse: ClassVar[None] = None  # type: ignore[misc]
     discrete: ClassVar[bool] = True
 
     def __init__(

@@ -169,8 +169,8 @@ class DiscreteNonlinearModel(AbstractNonlinearModel):
     R: Any
     sensor: Sensor
 
-    jumps: ClassVar[None] = None
-    impulse: ClassVar[None] = None
+    jumps: ClassVar[None] = None  # type: ignore[misc]
+    impulse: ClassVar[None] = None  # type: ignore[misc]
     discrete: ClassVar[bool] = True
 
     def __init__(
@@ -209,7 +209,7 @@ def _as_noise(name: str, noise: Any) -> Any:
 
 def _at(function: Callable, t: Time, x: Vector, u: Input) -> Array:
     u = input_at(t, u)
-    value = function(u) if isinstance(function, FromInputs) else function(t, x, u)  # type: ignore[arg-type]
+    value = function(u) if isinstance(function, FromInputs) else function(t, x, u)
     return jnp.asarray(value, x.dtype)
 
 

@@ -66,7 +66,10 @@ class Pass(NamedTuple):
         return Result(
             data._clock[rows],
             *snapshots,
-            *(x[rows] for x in (innovations, self.observed, y_mean, y_var)),
+            innovations[rows],
+            self.observed[rows],
+            y_mean[rows],
+            y_var[rows],
             None if inflation is None else inflation[rows],
             jnp.where(self.state.ok, terms, -jnp.inf),
             self.log_likelihood,

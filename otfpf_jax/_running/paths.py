@@ -55,6 +55,7 @@ def _draw(
     job: Job, state: State, key: PRNGKeyArray, facts: Facts, n: int
 ) -> tuple[Array, Result, Verdict]:
     done = forward_pass(job, state, facts, lambda x: (Snapshot.of(x, Save(cov=False)), x.root()))
+    assert done.links is not None
     filtered, roots = done.snapshots
     # The filter has split the key in two, so a third part is new.
     keys = jax.random.split(jax.random.split(key, 3)[2], len(roots) + 1)

@@ -164,4 +164,5 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
 def _calendar(fields: dict) -> AnyCalendar:
     if "labels" not in fields:
         return Calendar(**fields)
-    return RowCalendar(**(fields | {"labels": fields["labels"] and Calendar(**fields["labels"])}))
+    labels = fields["labels"] and Calendar(**fields["labels"])
+    return RowCalendar(labels, fields["spacing"], fields["regular"])

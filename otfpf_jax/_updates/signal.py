@@ -74,7 +74,7 @@ def condition(
 def keys_of(interval: Interval) -> PRNGKeyArray:
     """A key for each channel that follows from the row's time, so that it needs no user's key."""
     words = lax.bitcast_convert_type(lax.stop_gradient(interval.end), jnp.uint32).ravel()
-    key = jax.random.wrap_key_data(jnp.resize(words, 2), impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.resize(words, (2,)), impl="threefry2x32")
     return jax.random.split(key, len(interval.y))
 
 
