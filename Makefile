@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BENCH_PYTHON ?= python3.12
 
-.PHONY: demo paper test lint typecheck notebooks api bench-env
+.PHONY: demo paper test test-slow lint typecheck notebooks api pictures bench-env
 
 demo: .venv/installed
 	mkdir -p output
@@ -12,7 +12,11 @@ paper: .venv/installed
 	.venv/bin/otfpf paper --output output/paper
 
 test: .venv/installed-dev
-	.venv/bin/pytest -q --numprocesses auto --maxprocesses 8 --dist loadfile
+	.venv/bin/pytest -q --numprocesses auto --maxprocesses 8 --dist loadfile -m "not slow"
+
+# The tests that take longest to compile.
+test-slow: .venv/installed-dev
+	.venv/bin/pytest -q --numprocesses auto --maxprocesses 8 -m slow
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .
@@ -27,6 +31,9 @@ notebooks: .venv/installed-dev
 
 api: .venv/installed-dev
 	.venv/bin/python docs/make_api.py > docs/api.md
+
+pictures: .venv/installed-dev
+	.venv/bin/python docs/make_pictures.py
 
 # The peers need Python 3.12 or later, and have an environment of their own.
 bench-env:

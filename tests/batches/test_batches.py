@@ -63,10 +63,12 @@ def test_four_devices_do_not_change_the_answer(expected, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["kalman", "transport"])
+@pytest.mark.slow
 def test_values_and_gradients_are_right_inside_shard_map_and_under_a_mesh(name):
     finish([start_worker(name, 4, script="meshes.py")])
 
 
+@pytest.mark.slow
 def test_two_processes_each_get_the_whole_answer(expected, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -60,6 +60,7 @@ def compare(name):
 
 
 @pytest.mark.parametrize("name", ["cubic", "exponential", "saturating"])
+@pytest.mark.slow
 def test_with_one_mode_the_ensemble_stays_a_bell_and_beats_the_enkf(name):
     particles, errors, _ = compare(name)
     assert errors[0].mean() <= 0.75 * errors[1].mean()

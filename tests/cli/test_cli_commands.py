@@ -163,6 +163,7 @@ def test_the_demo_shows_transport_nearest_to_kalman(tmp_path):
     assert (tmp_path / "otfpf-demo.png").exists()
 
 
+@pytest.mark.slow
 def test_the_papers_figures_agree_with_the_exact_values(tmp_path):
     measured, error, exact = np.array(
         re.findall(r"(\S+) ± (\S+) +(\S+)", in_new_process("paper", tmp_path)), float

@@ -48,6 +48,7 @@ def test_the_co2_record_matches_statsmodels():
     assert_allclose(frame["x0_std"] ** 2, expected.smoothed_state_cov[0, 0], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_co2_fit_reaches_statsmodels_likelihood():
     start = {name: fpf.Positive(1.0) for name in ("noise", "level", "season")}
     fitted = fpf.fit(

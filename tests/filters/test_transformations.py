@@ -47,6 +47,7 @@ def assert_gradient(function, x=0.0, rtol=1e-6):
 
 
 @pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.slow
 def test_gradients_match_finite_differences_from_the_identity(name):
     def function(x):
         return summary(FILTERS[name], perturbed(x), record(name in ("OTFPF", "FPF")))
@@ -60,6 +61,7 @@ def test_gradients_pass_through_the_lyapunov_solve_of_the_sde():
     assert_gradient(lambda x: summary(filter, perturbed(x), record(True)))
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_a_nonlinear_flow():
     def function(x):
         model = nonlinear(drift=lambda t, state, u: (1 + x) * jnp.sin(state[::-1]), Q=0.3 + x)
@@ -85,6 +87,7 @@ def test_a_filters_own_settings_and_the_times_have_gradients():
     assert_gradient(function)
 
 
+@pytest.mark.slow
 def test_the_hessian_through_the_time_loop_is_right():
     def function(x):
         return summary(FILTERS["OTFPF"], perturbed(x), record(False), throw=False)
@@ -103,6 +106,7 @@ def test_truncation_keeps_values_and_cuts_gradients():
     assert np.all(slopes[4:] != 0)
 
 
+@pytest.mark.slow
 def test_truncation_cuts_the_particles_as_resuming_from_a_constant_state_does():
     def last_particle(x, in_pieces):
         filter, model = fpf.OTFPF(6), linear(A=ORDINARY["A"] + x)
@@ -140,6 +144,7 @@ def test_a_nonlinear_model_with_a_network_passes_through_plain_jit():
 
 
 @pytest.mark.parametrize("name", [*FILTERS, "nonlinear"])
+@pytest.mark.slow
 def test_gradients_under_vmap_lower_for_gpu_and_tpu_without_callbacks(name):
     def function(x):
         model = fpf.problems.lorenz63(Q=1 + x) if name == "nonlinear" else perturbed(x)

@@ -55,6 +55,7 @@ def test_the_nile_from_starts_a_hundred_times_off(filter):
     assert_allclose(fpf.plot.history(fitted).lines[0].get_ydata(), fitted.history)
 
 
+@pytest.mark.slow
 def test_many_starts_at_once_in_single_precision():
     with jax.enable_x64(False):
         data = fpf.Samples.from_frame(fpf.datasets.nile())
@@ -149,6 +150,7 @@ def test_the_profile_likelihood_has_its_closed_form():
     assert_allclose(profile, -len(DRAWS) / 2 * (np.log(2 * np.pi * variances) + 1), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_seventy_three_channels_stay_finite():
     C = np.random.default_rng(2).normal(size=(73, 2))
 

@@ -85,6 +85,7 @@ def test_a_rate_that_rises_within_an_interval_is_followed(clock):
 
 
 @pytest.mark.parametrize("linear", [True, False])
+@pytest.mark.slow
 def test_functions_without_forward_mode_or_batching_still_run(linear):
     @jax.custom_vjp
     def same(x):
@@ -114,6 +115,7 @@ def test_functions_without_forward_mode_or_batching_still_run(linear):
     assert_allclose(jax.jit(jax.value_and_grad(mean))(2.0), np.sin(1) * np.array([2, 1]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_gap_of_a_year_has_a_gradient():
     def value(rate):
         model = scalar(lambda t, x, u: -rate * jnp.tanh(x), Q=0.1, prior=UNIT)

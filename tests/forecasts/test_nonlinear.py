@@ -132,6 +132,7 @@ def test_from_a_bimodal_prior_the_diffusion_map_beats_the_constant_gain():
     assert diffusion_map < 0.6 * constant
 
 
+@pytest.mark.slow
 def test_on_benes_the_error_falls_with_n():
     data = fpf.Increments(np.linspace(0, 2, 21), np.full(20, 0.05))
     drift_free = posterior(
@@ -203,6 +204,7 @@ class NetworkDrift(eqx.Module):
 
 
 @pytest.mark.filterwarnings("ignore::otfpf_jax.FitWarning")
+@pytest.mark.slow
 def test_adam_trains_a_network_that_improves_on_held_out_data():
     def build(drift):
         return scalar(drift, R=0.01, prior=fpf.Gaussian(2, 0.5))

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import otfpf_jax as fpf
 
+pytestmark = pytest.mark.slow
+
 N = 20_000
 GENERAL = (
     "Euler Heun Midpoint Ralston ReversibleHeun EulerHeun ItoMilstein StratonovichMilstein "

@@ -103,6 +103,7 @@ def test_a_simulation_equals_diffeqsolve_on_the_same_path_and_steps(name):
     assert_allclose(states(model, ts, path, solver=solver, dt=1 / 32), plain.ys, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_brownian_tree_gives_a_linear_model_the_path_and_gradient_of_diffeqsolve():
     path, solver = TREE((2,), levy_area=diffrax.SpaceTimeLevyArea), diffrax.ShARK()
     root = jnp.asarray(np.linalg.cholesky(ORDINARY["Q"]))

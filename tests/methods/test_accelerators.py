@@ -12,6 +12,8 @@ from scipy.linalg import sqrtm
 
 import otfpf_jax as fpf
 
+pytestmark = pytest.mark.slow
+
 ROWS = 1000
 RNG = np.random.default_rng(0)
 TIMES = {"even": 0.1 * np.arange(ROWS), "uneven": np.cumsum(RNG.uniform(0.05, 0.15, ROWS))}

@@ -75,6 +75,7 @@ def test_a_round_that_leaves_the_models_domain_is_dropped():
     assert result.ok and abs(result.mean[0, 0] + 3) < 0.05
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_rounds_and_an_adaptive_inflation_under_vmap():
     filter = fpf.OTFPF(6, iterations=4, inflation="adaptive")
 

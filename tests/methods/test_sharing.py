@@ -45,6 +45,7 @@ def slope(shift, y):
     return central_difference(lambda x: exact(x, EVEN, y).log_likelihood, shift)
 
 
+@pytest.mark.slow
 def test_gradients_are_each_members_own_in_either_order():
     inside = jax.jit(jax.vmap(jax.grad(likelihood), (None, 0)))
     outside = jax.jit(jax.grad(lambda x, y: jax.vmap(likelihood, (None, 0))(x, y).sum()))
@@ -104,6 +105,7 @@ def long_likelihood(shift, y):
     return filtered(shift, 0.5 * np.arange(len(y)), y).log_likelihood
 
 
+@pytest.mark.slow
 def test_a_batch_large_enough_to_go_in_groups_has_each_value_and_the_gradient():
     """151 is prime, so the last group is padded. The second batch has one row missing in one."""
     same = np.random.default_rng(0).normal(size=(151, 1000, 2))

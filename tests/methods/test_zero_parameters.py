@@ -39,6 +39,7 @@ AMPLITUDES = {
 
 
 @pytest.mark.parametrize("name", AMPLITUDES)
+@pytest.mark.slow
 def test_an_amplitude_of_zero_has_its_derivative(name):
     build, exact = AMPLITUDES[name]
 

@@ -49,6 +49,7 @@ def test_one_long_step_matches_the_moment_equations(continuous):
     assert_allclose(state.cov, (cov - np.outer(gain, row @ cov))[:2, :2], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_jump_inside_a_step_is_found_and_differentiated():
     @jax.jit
     def final_mean(size):

@@ -34,6 +34,7 @@ def test_values_match_scipy(d):
     assert_allclose(fpf.wasserstein_distance(*pair), np.sqrt(squared), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_hold_to_second_order_at_repeated_eigenvalues():
     @jax.jit
     def everything(S, T):

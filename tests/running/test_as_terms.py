@@ -31,6 +31,7 @@ def solved(terms, step, solver=None, start=START, ends=(0, 1), **options):
 @pytest.mark.parametrize(
     "filter", [fpf.OTFPF(7), fpf.DeterministicFPF(7, [[0, 0.3], [-0.3, 0]])], ids=["OT", "skew"]
 )
+@pytest.mark.slow
 def test_heun_converges_to_the_particles_of_run(filter):
     model, errors = linear(B=[1.0, -1.0], D=[[0.5], [0.0]]), []
     for rows in (16, FINEST):

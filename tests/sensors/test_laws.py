@@ -121,6 +121,7 @@ def test_a_known_output_has_the_laws_own_likelihood_and_a_slope_in_its_variance(
     assert_allclose(slope, ((5 - np.e) ** 2 - np.e) / 2, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_simulated_samples_meet_their_predictions_and_give_normal_innovations():
     """With F = 0 each row is a new draw, so the filter is exact."""
     laws = [
@@ -162,6 +163,7 @@ MIXED = linear(R=1, sensor=[sensors.Poisson(), sensors.Normal(0.4)])
 COUNTS = fpf.Samples(TS, np.c_[[2, 0, np.nan, 1, np.nan, 0], Y[:, 1]])
 
 
+@pytest.mark.slow
 def test_transport_agrees_with_moments_and_weights_are_near():
     """The first row has a normal forecast, so there quadrature is exact."""
     moments = fpf.smooth(fpf.UKF(), MIXED, COUNTS)
@@ -175,6 +177,7 @@ def test_transport_agrees_with_moments_and_weights_are_near():
         assert abs(found.log_likelihoods[0] - first.log_likelihoods[0]) < 4 / worth**0.5
 
 
+@pytest.mark.slow
 def test_gradients_reach_the_laws_parameters_through_transport():
     def total(x):
         laws = [sensors.NegativeBinomial(2 * x), sensors.StudentT(4 * x, x / 2)]

@@ -20,6 +20,7 @@ RECORDS = {
 
 @pytest.mark.parametrize("filter", [None, fpf.OTFPF(20, init="matched")], ids=["default", "OTFPF"])
 @pytest.mark.parametrize("law", RECORDS)
+@pytest.mark.slow
 def test_a_default_fit_ends_at_the_exact_optimum(law, filter):
     (read, near), log_density = RECORDS[law], sensor_grid.LOG_DENSITIES[law]
     y = read()
