@@ -68,8 +68,8 @@ def prediction(
         if part is not None:
             mean, var = (_column("channel", channel, x) for x in (part.y_mean, part.y_var))
             _draw_band(ax, _times(part), mean, var, name)
-            usual = (var <= 9 * np.median(var)) | (part is forecast)
-            shown += [(mean + side * _Z * np.sqrt(var))[usual] for side in (-1, 1)]
+            first = 0 if part is forecast else _diffuse_rows(var)
+            shown += [(mean + side * _Z * np.sqrt(var))[first:] for side in (-1, 1)]
     values = np.concatenate(shown)
     if data is not None and (values := values[np.isfinite(values)]).size and np.ptp(values):
         ax.set_ylim(values.min() - 0.05 * np.ptp(values), values.max() + 0.05 * np.ptp(values))
@@ -202,6 +202,13 @@ def _draw_band(ax: "Axes", times: Any, mean: Any, variance: Any, label: str | No
     ax.fill_between(times, mean - band, mean + band, color=line.get_color(), alpha=0.2, linewidth=0)
     if label is not None:
         ax.legend(loc="upper right")
+
+
+def _diffuse_rows(variance: np.ndarray) -> int:
+    """How many rows lead up to the last early band that is thrice as wide as all later ones."""
+    widest_from = np.fmax.accumulate(variance[::-1])[::-1]
+    drops = np.flatnonzero((variance[:-1] > 9 * widest_from[1:])[: len(variance) // 2])
+    return int(drops[-1]) + 1 if drops.size else 0
 
 
 def _times(source: Result | Samples) -> Any:

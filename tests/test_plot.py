@@ -50,3 +50,14 @@ def test_a_forecasts_band_is_that_of_the_observation():
     ahead = fpf.forecast(fpf.Kalman(), model, result.state, [2, 3])
     band = fpf.plot.prediction(result, data=data, forecast=ahead).collections[1].get_paths()[0]
     np.testing.assert_allclose(band.get_extents().extents, [2, 3 - 3.92, 3, 3 + 3.92], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("variances", "top"), [([1e6, 1, 1e6, 1, 1, 1, 1, 1], 1), ([1, 25, 100, 25, 4, 1, 1, 1], 10)]
+)
+def test_the_scale_leaves_out_a_diffuse_start_but_not_a_peak(variances, top):
+    R = fpf.FromInputs(lambda u: u[0])
+    model = fpf.DiscreteLinearModel(F=1, C=1, Q=0, R=R, prior=fpf.Gaussian(0, 0))
+    data = fpf.Samples(np.arange(8), np.zeros(8), inputs=variances)
+    ax = plot.prediction(fpf.run(fpf.Kalman(), model, data), data=data, ax=Figure().subplots())
+    assert_allclose(ax.get_ylim()[1], 1.1 * 1.96 * top, rtol=1e-4)
