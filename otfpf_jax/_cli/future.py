@@ -7,7 +7,7 @@ from otfpf_jax._cli.entries import names_in
 from otfpf_jax._cli.errors import CommandError
 from otfpf_jax._cli.expressions import Expression
 from otfpf_jax._cli.model_file import ModelFile
-from otfpf_jax._data.rows import RowCalendar
+from otfpf_jax._data.rows import RowCalendar, inferred_frequency
 
 
 def extended(frame: pd.DataFrame, steps: int, file: ModelFile, notes: list[str]) -> pd.DataFrame:
@@ -54,7 +54,7 @@ def _later_times(times: pd.Index, steps: int) -> pd.Index:
     usual = gaps[(len(gaps) - 1) // 2]
     if isinstance(times, pd.DatetimeIndex):
         # Months and working days are regular on the calendar, though their gaps differ.
-        frequency = pd.infer_freq(times) if len(times) > 2 else None
+        frequency = inferred_frequency(times)
         return pd.date_range(times[-1], periods=steps + 1, freq=frequency or usual, unit="us")[1:]
     # Rounding a little above the times' own error gives 0.3 in place of 0.30000000000000004.
     digits = -int(np.ceil(np.log10(np.spacing(np.abs(times).max())))) - 1

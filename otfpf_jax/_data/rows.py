@@ -1,6 +1,7 @@
 """Time that is counted in rows, each of which keeps its date as a label."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -140,6 +141,17 @@ def rows_after(since: Clock, steps: Any) -> Clock:
     return Clock(value, xp.broadcast_to(since.residue, (*value.shape, 2)))
 
 
+def inferred_frequency(dates: Any) -> str | None:
+    """The name of the frequency that all of an index's dates keep, if there is one."""
+    import pandas as pd
+
+    with warnings.catch_warnings():
+        # pandas 3.1 warns that it will return an offset in place of its name. Either will do.
+        warnings.filterwarnings("ignore", ".*infer_freq")
+        found = pd.infer_freq(dates) if len(dates) > 2 else None
+    return getattr(found, "freqstr", found)
+
+
 def _offset(frequency: Any) -> Any:
     import pandas as pd
 
@@ -150,7 +162,7 @@ def _frequency(dates: Any) -> tuple[str | int, bool]:
     """The dates' spacing, and whether all keep it. They are not all equal."""
     import pandas as pd
 
-    if found := dates.freqstr or (len(dates) > 2 and pd.infer_freq(dates)):
+    if found := dates.freqstr or inferred_frequency(dates):
         return found, True
     dates = dates.unique()
     gaps = dates[1:] - dates[:-1]
@@ -162,6 +174,6 @@ def _frequency(dates: Any) -> tuple[str | int, bool]:
             return f"{step}ME", False
         if step and dates.day.nunique() == 1:
             return step, bool(even)
-        if usual == pd.Timedelta(days=1) and (dates.weekday < 5).all():
+        if usual == pd.Timedelta(days=1) and (dates.day_of_week < 5).all():
             return "B", False
     return _offset(usual).freqstr, False
