@@ -31,6 +31,8 @@ def in_file_terms(message: str, tables: Sequence[Table], data: DataSection) -> s
     message = message.replace('`from_frame(..., time_unit="row")`', 'data.time_unit = "row"')
     if any(phrase in message for phrase in _ABOUT_ONE_READING):
         message += " To take a code for a gap, name it with --missing or in data.missing."
+    if "`OTFPF(n)`" in message or "`UKF()`" in message:
+        message += " Choose a filter with --filter."
     named = table.name is not None and (record or len(tables) == 1)
     return f"series {quote(table.name)}: {message}" if named else message
 

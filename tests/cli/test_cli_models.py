@@ -133,3 +133,17 @@ def test_series_with_doses_go_on_from_a_saved_state(otfpf):
         "line 2 is not later than the state"
         in otfpf("filter", "model.toml", "first.csv", "--state", "state")[2]
     )
+
+
+def test_a_fitted_file_with_steps_and_a_sensor_is_read_as_released(otfpf):
+    """With no noise in the state, each count's prediction is that of the plain recurrence."""
+    Path("log.csv").write_text("pelts\n20\n31\n52\n")
+    model = OUTBREAK.with_name("fitted_steps_v1.toml")
+    found = table(otfpf("filter", model, "log.csv", "--predictions", "--forecast", 1)[1])
+    counts = [20.0]
+    for _ in range(3):
+        counts.append(counts[-1] * np.exp(0.64 * (1 - counts[-1] / 95)))
+    assert_allclose(found["pelts_predicted"], counts)
+    assert_allclose(found["pelts_predicted_std"] ** 2, np.add(counts, np.square(counts) / 30))
+    status, _, errors = otfpf("filter", model, "log.csv", "--filter", "enkf")
+    assert status == 1 and "`UKF()`" in errors and "--filter" in errors

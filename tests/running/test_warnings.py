@@ -232,13 +232,13 @@ def test_false_alarms_are_under_one_in_a_hundred(filter, rows):
     assert stats.binom.cdf(alarms, records, 0.01) < 0.05
 
 
-def test_the_command_line_prints_a_note(tmp_path, capsys):
+def test_the_command_line_prints_it_with_the_line(tmp_path, capsys):
     model, data = tmp_path / "model.toml", tmp_path / "data.csv"
     model.write_text(MODEL_FILE)
     data.write_text("t,y\n" + "".join(f"{t},{y}\n" for t, y in enumerate(CODED)))
     assert main(["filter", str(model), str(data)]) == 0
     out, err = capsys.readouterr()
-    assert len(out.splitlines()) == 7 and "otfpf: note: At t = 3 (row 3)" in err
+    assert len(out.splitlines()) == 7 and "otfpf: warning: At t = 3 (row 3, line 5)" in err
 
 
 def test_an_overflow_in_the_backward_pass_alone_fails_the_whole_result():
