@@ -20,6 +20,8 @@ FILTERS = {
     "EnKF": fpf.EnKF(6),
     "BootstrapFilter": fpf.BootstrapFilter(6, threshold=0),
     "ETPF": fpf.ETPF(6),
+    "EKF": fpf.EKF(),
+    "UKF": fpf.UKF(),
 }
 
 
@@ -143,13 +145,31 @@ def test_a_nonlinear_model_with_a_network_passes_through_plain_jit():
     assert jax.jit(lambda model: model)(model).drift.net.layers[0].weight.shape == (4, 2)
 
 
-@pytest.mark.parametrize("name", [*FILTERS, "nonlinear"])
+def chaotic(x):
+    return fpf.problems.lorenz63(Q=1 + x), fpf.Samples(TS, np.ones((6, 3)))
+
+
+def counted(x):
+    model = linear(Q=1 + x, R=None, sensor=fpf.sensors.NegativeBinomial(3 + x))
+    return model, fpf.Samples(TS, np.ones((6, 2)))
+
+
+LOWERED = {name: (x, lambda x: (perturbed(x), record(False))) for name, x in FILTERS.items()} | {
+    "nonlinear": (fpf.OTFPF(6), chaotic),
+    "iterated": (fpf.OTFPF(6, iterations=3, inflation="adaptive"), chaotic),
+    "tangent": (fpf.EKF(), chaotic),
+    "sigma points": (fpf.UKF(), chaotic),
+    "sensor": (fpf.UKF(), counted),
+}
+
+
+@pytest.mark.parametrize("name", LOWERED)
 @pytest.mark.slow
 def test_gradients_under_vmap_lower_for_gpu_and_tpu_without_callbacks(name):
+    filter, problem = LOWERED[name]
+
     def function(x):
-        model = fpf.problems.lorenz63(Q=1 + x) if name == "nonlinear" else perturbed(x)
-        data = fpf.Samples(TS, np.ones((6, 3))) if name == "nonlinear" else record(False)
-        result = fpf.run(FILTERS.get(name, fpf.OTFPF(6)), model, data, key=KEY, throw=False)
+        result = fpf.run(filter, *problem(x), key=KEY, throw=False)
         return result.log_likelihood + sum(map(jnp.sum, jax.tree.leaves(result.state.particles)))
 
     traced = jax.jit(jax.vmap(jax.value_and_grad(function))).trace(np.zeros(3))
