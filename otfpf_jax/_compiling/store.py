@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import io
 import os
 import pickle
 import platform
@@ -44,9 +45,8 @@ class Store:
         with contextlib.suppress(Exception):
             leaves, structure = jax.tree.flatten((arguments, {}))
             types = [repr(jax.typeof(leaf)) for leaf in leaves]
-            name = hashlib.sha256(
-                pickle.dumps((description, structure, types)) + _surroundings()
-            ).hexdigest()
+            described = _by_value((description, structure, types))
+            name = hashlib.sha256(described + _surroundings()).hexdigest()
             path = self._private_folder() / (name + _SUFFIX)
             return _read(path, structure)
         lowered, compiled = compile_it()
@@ -72,6 +72,14 @@ class Store:
         for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
             if (total := total + status.st_size) > self.most_bytes:
                 path.unlink(missing_ok=True)
+
+
+def _by_value(thing: Any) -> bytes:
+    """A usual pickle also tells which equal strings are one object, which varies by process."""
+    pickler = pickle.Pickler(buffer := io.BytesIO())
+    pickler.fast = True
+    pickler.dump(thing)
+    return buffer.getvalue()
 
 
 def _write(path: Path, compiled: Any, uses_lapack: bool) -> None:

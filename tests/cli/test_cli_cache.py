@@ -46,6 +46,16 @@ def test_a_program_is_compiled_once_for_each_description_and_setting(store):
         assert compiles(store)
 
 
+def test_a_description_is_known_by_its_value_and_not_by_which_parts_are_one_object(store):
+    def fetched(description):
+        lowered = jax.jit(abs).lower(1.0)
+        store.fetch(description, (1.0,), lambda: (lowered, lowered.compile()))
+        return len(list(store.folder.iterdir()))
+
+    name, copy = "tau", "TAU".lower()
+    assert [fetched(x) for x in ((name, name), (name, copy), (name, "gain"))] == [1, 1, 2]
+
+
 @pytest.mark.parametrize("damage", ["empty", "cut", "one bit", "another's"])
 def test_a_damaged_file_is_replaced(store, damage):
     compiles(store)
