@@ -1,7 +1,6 @@
 """`otfpf filter`: estimates of the state, with standard deviations, as CSV."""
 
 import argparse
-import sys
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -19,7 +18,7 @@ from otfpf_jax._cli.filter_choice import add_filter_options, chosen_filter, whol
 from otfpf_jax._cli.future import extended
 from otfpf_jax._cli.messages import errors_in_file_terms, in_file_terms
 from otfpf_jax._cli.model_file import ModelFile, read_model_file
-from otfpf_jax._cli.output import check_outputs, format_csv, write_text
+from otfpf_jax._cli.output import check_outputs, format_csv, write_stdout, write_text
 from otfpf_jax._cli.read_options import ReadOptions, add_read_options
 from otfpf_jax._cli.states import read_states, write_states
 from otfpf_jax._cli.table import Table, read_tables
@@ -104,7 +103,7 @@ def _filter(arguments: argparse.Namespace) -> None:
     if arguments.output:
         write_text(arguments.output, text)
     else:
-        sys.stdout.write(text)
+        write_stdout(text)
     # Last, so that a command that failed can be run again from the same state.
     if arguments.save_state:
         write_states(

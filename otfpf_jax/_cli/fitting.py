@@ -17,7 +17,7 @@ from otfpf_jax._cli.errors import CommandError, Doubt, located, print_notes, quo
 from otfpf_jax._cli.filter_choice import add_filter_options, chosen_filter
 from otfpf_jax._cli.messages import errors_in_file_terms, in_file_terms
 from otfpf_jax._cli.model_file import ModelFile, Parameter, format_fitted, read_model_file
-from otfpf_jax._cli.output import check_outputs, write_text
+from otfpf_jax._cli.output import check_outputs, write_stdout, write_text
 from otfpf_jax._cli.read_options import ReadOptions, add_read_options
 from otfpf_jax._cli.table import read_tables
 
@@ -84,7 +84,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     )
     if arguments.output and report.converged:
         write_text(arguments.output, format_fitted(file, report.params, report.stderr))
-    print(_format_json(report) if arguments.json else fitted.summary())
+    write_stdout((_format_json(report) if arguments.json else fitted.summary()) + "\n")
     print_notes(notes)
     if not report.converged:
         unwritten = f", so {arguments.output} was not written" if arguments.output else ""

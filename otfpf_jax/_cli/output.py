@@ -1,6 +1,7 @@
 """Output files: complete or absent, and never in the place of an input."""
 
 import os
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -39,6 +40,15 @@ def write_text(path: Path, text: str) -> None:
     """Write `text` to `path` atomically, in UTF-8."""
     with atomic_write(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="")
+
+
+def write_stdout(text: str) -> None:
+    """Write `text` in the locale's encoding, or in UTF-8 if that lacks one of its letters."""
+    try:
+        sys.stdout.write(text)
+    except UnicodeEncodeError:
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode())
 
 
 def format_csv(frame: pd.DataFrame, series: pd.Index | None = None) -> str:

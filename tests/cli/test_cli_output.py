@@ -1,12 +1,13 @@
 """An output file is complete or absent, and never takes the place of an input."""
 
+import io
 import os
 
 import pandas as pd
 import pytest
 
 from otfpf_jax._cli.errors import CommandError
-from otfpf_jax._cli.output import atomic_write, check_outputs, format_csv, write_text
+from otfpf_jax._cli.output import atomic_write, check_outputs, format_csv, write_stdout, write_text
 
 
 @pytest.fixture
@@ -52,3 +53,11 @@ def test_impossible_outputs_are_refused_beforehand(tmp_path, names, message):
 def test_column_names_stay_text_in_a_spreadsheet():
     frame = pd.DataFrame({"=1+1": [-0.5], "a,b": [0.1 + 0.2]}, pd.Index([1871.0], name="@t"))
     assert format_csv(frame) == "'@t,'=1+1,\"a,b\"\n1871,-0.5,0.30000000000000004\n"
+
+
+@pytest.mark.parametrize(("locale", "written"), [("ascii", "utf-8"), ("cp1252", "cp1252")])
+def test_a_name_that_the_locale_cannot_spell_is_printed_whole(monkeypatch, locale, written):
+    monkeypatch.setattr("sys.stdout", screen := io.TextIOWrapper(io.BytesIO(), locale))
+    write_stdout("room,Küche")
+    screen.flush()
+    assert screen.buffer.getvalue() == "room,Küche".encode(written)
