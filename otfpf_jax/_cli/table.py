@@ -1,5 +1,6 @@
 """From a CSV file to a frame of numbers for each series, indexed by increasing time."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,13 +9,16 @@ import pandas as pd
 from otfpf_jax._cli import layout, limits, numeric
 from otfpf_jax._cli.data_section import DataSection
 from otfpf_jax._cli.decoding import read_text
-from otfpf_jax._cli.errors import CommandError, located, quote
+from otfpf_jax._cli.errors import CommandError, Doubt, located, quote
 from otfpf_jax._cli.header import find_header
 from otfpf_jax._cli.layout import cell_error
 from otfpf_jax._cli.local_times import localised
 from otfpf_jax._cli.read_options import ReadOptions
 from otfpf_jax._cli.rows import read_columns
 from otfpf_jax._cli.times import joined, read_times, time_order
+
+# Spaces, control characters, and the zeros that a spreadsheet puts around a whole number.
+_UNSEEN = re.compile(r"[\s\x00-\x1f\u200b]|^0+(?=\d)|(?<=\d)\.0+$")
 
 
 class Table(NamedTuple):
@@ -52,7 +56,7 @@ def read_tables(
         else:
             values = with_numbers([])
         frame, tables = pd.concat(values, axis="columns"), []
-        for name, own in _series(cells, data, frame.index).items():
+        for name, own in _series(cells, data, frame.index, remarks).items():
             index = pd.Index(range(len(own)), dtype=float)
             if data.time:
                 instants = _instants(times.loc[own], written.loc[own], data)
@@ -64,7 +68,9 @@ def read_tables(
     return tables
 
 
-def _series(cells: dict[str, pd.Series], data: DataSection, lines: pd.Index) -> dict:
+def _series(
+    cells: dict[str, pd.Series], data: DataSection, lines: pd.Index, notes: list[str]
+) -> dict:
     """The lines of each series, in the order in which they first appear."""
     if data.series is None:
         return {None: lines}
@@ -74,7 +80,23 @@ def _series(cells: dict[str, pd.Series], data: DataSection, lines: pd.Index) -> 
         raise cell_error(names, line, f"names no series. Fill it in, or use --skip-lines {line}.")
     if names.nunique() > limits.SERIES:
         raise CommandError(f"the file has more series than the limit of {limits.SERIES:,}.")
+    notes.extend(_lookalikes(names.drop_duplicates()))
     return {name: own.index for name, own in names.groupby(names, sort=False)}
+
+
+def _lookalikes(names: pd.Series) -> list[Doubt]:
+    """A doubt about the first name that may be an earlier one, typed in another way."""
+    plain = names.str.normalize("NFKC").str.casefold().str.replace(_UNSEEN, "", regex=True)
+    if not (again := plain.duplicated()).any():
+        return []
+    line = again.idxmax()
+    first = (plain == plain[line]).idxmax()
+    return [
+        Doubt(
+            f"{layout.describe_cell(names, line)} was taken for another series than "
+            f"{quote(names[first])} on line {first}. If they are one, spell them alike."
+        )
+    ]
 
 
 def _instants(times: pd.Series, cells: pd.Series, data: DataSection) -> pd.Series:

@@ -41,6 +41,8 @@ def read_times(
     if unit == "row" and plain and not date_format:
         unit = None
     _check_time_unit(column, unit, date_format, notes)
+    if date_format == "excel" and len(data.time) > 1:
+        return _spreadsheet_days_and_clocks(column, with_numbers, notes)
     if unit is None or date_format in dates.COUNTED_FORMATS:
         _require_times(column, column.map(numeric.is_number))
         times, *values = with_numbers([column])
@@ -91,6 +93,22 @@ def time_order(column: pd.Series, times: pd.Series, sort: bool, notes: list[str]
         f"is out of order after {quote(column[before])}. Correct the times, or use --sort."
         + _clock_hint(column, times),
     )
+
+
+def _spreadsheet_days_and_clocks(
+    column: pd.Series, with_numbers: Callable[[list[pd.Series]], list[pd.Series]], notes: list[str]
+) -> list[pd.Series]:
+    """A day's serial number, and then a time of day that is written out or a fraction of a day."""
+    day, _, clock = (part.rename(column.name) for _, part in column.str.partition(" ").items())
+    counted = [day, clock] if all(map(numeric.is_number, clock)) else [day]
+    _require_times(column, day.map(numeric.is_number))
+    values = with_numbers(counted)
+    serial = pd.concat(values[: len(counted)], axis="columns").sum(axis="columns", skipna=False)
+    _require_times(column, serial.notna())
+    times = dates.read_counted_dates(column, serial, "excel")
+    if len(counted) == 1:
+        times = dates.read_dates(times.dt.strftime("%Y-%m-%d ") + clock, None, notes)
+    return [times, *values[len(counted) :]]
 
 
 def _clock_hint(column: pd.Series, times: pd.Series) -> str:

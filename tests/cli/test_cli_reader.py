@@ -348,3 +348,22 @@ def test_local_times_pass_through_the_hour_that_repeats(read):
         read(with_times(cells[0], cells[1], cells[6]), berlin)
     with pytest.raises(CommandError, match=r"line 2.*never showed"):
         read(with_times("2020-03-29 02:30"), berlin)
+
+
+@pytest.mark.parametrize(
+    "clocks", [("06:00", "18:00:00"), ("6:00 AM", "6:00 PM"), ("0,25", "0,75")]
+)
+def test_a_spreadsheets_serial_day_takes_a_time_from_another_column(read, clocks):
+    content = "d;t;y\n45227;{};1\n45228;{};2\n".format(*clocks)
+    frame = read(content, DataSection(("d", "t"), ("y",), time_unit="h"), "--date-format excel")
+    assert list(frame.index) == list(pd.to_datetime(["2023-10-28 06:00", "2023-10-29 18:00"]))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "alike"),
+    [("Hall 2", "hall2", True), ("007", "7.0", True), ("10", "1.0", False), ("A", "B", False)],
+)
+def test_series_whose_names_differ_only_in_typing_get_a_warning(read, notes, first, second, alike):
+    frame = read(f"who,t,y\n{first},1,1\n{second},2,2\n", DataSection(("t",), ("y",), series="who"))
+    assert len(frame) == 1 and len(notes) == alike
+    assert all("line 3" in note and "on line 2" in note for note in notes)
