@@ -131,20 +131,26 @@ def _gaps(
     series: bool,
 ) -> list[int]:
     """The empty rows that count. Without a time column, dropping one would move all that follow."""
-    inside = [line for line in empty if filled[0] < line < filled[-1] and not series]
+    texts = {line: lines[line - 1] for line in empty if line <= len(lines) and not series}
+    # Spreadsheets leave empty rows below a table, but only a writer of gaps puts quotes there.
+    gaps = [
+        line
+        for line, text in texts.items()
+        if line < filled[-1] or text.strip() == '""' or (declared and text.strip())
+    ]
+    spacings = {b - a for a, b in pairwise(filled)}
     if len(header.names) > 1:
-        inside = [line for line in inside if header.separator in lines[line - 1].strip(" ")]
-    elif len(filled) > 2 and len({b - a for a, b in pairwise(filled)}) == 1:
+        gaps = [line for line in gaps if header.separator in texts[line].strip(" ")]
+    elif len(filled) > 2 and len(spacings) == 1 and spacings != {1}:
         # The file is double-spaced, unless its empty cells are written out.
-        inside = [line for line in inside if declared or lines[line - 1].strip()]
-    doubtful = [line for line in inside if lines[line - 1].strip() != '""']
+        gaps = [line for line in gaps if declared or texts[line].strip()]
+    doubtful = [line for line in gaps if texts[line].strip() != '""']
     if doubtful and not declared:
         raise CommandError(
             f"line {doubtful[0]} is empty. With no data.time, it may be a missing value or no row "
-            "at "
-            f'all. Set data.missing = [""] if it is a gap, or else use --skip-lines {doubtful[0]}.'
+            f'at all. Set data.missing = [""] if it is a gap, or use --skip-lines {doubtful[0]}.'
         )
-    return inside
+    return gaps
 
 
 def _unclosed_quote(line: int) -> CommandError:

@@ -367,3 +367,23 @@ def test_series_whose_names_differ_only_in_typing_get_a_warning(read, notes, fir
     frame = read(f"who,t,y\n{first},1,1\n{second},2,2\n", DataSection(("t",), ("y",), series="who"))
     assert len(frame) == 1 and len(notes) == alike
     assert all("line 3" in note and "on line 2" in note for note in notes)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "values"),
+    [
+        ('y\n""\n1\n2\n3\n""\n\n', "", [np.nan, 1, 2, 3, np.nan]),
+        ("y\n\n1\n2\n3\n\n", "--missing=", [np.nan, 1, 2, 3]),
+        ("y,z\n,\n1,0\n,\n", "--missing=", [np.nan, 1, np.nan]),
+        ("y,z\n\n1,0\n,\n,\n", "", [1]),
+        ("y\n\n1\n\n2\n\n3\n\n", "", [1, 2, 3]),
+    ],
+)
+def test_without_times_a_gap_at_either_end_keeps_its_place(read, content, flags, values):
+    np.testing.assert_array_equal(read(content, DataSection((), ("y",)), flags)["y"], values)
+
+
+@pytest.mark.parametrize("content", ["y\n\n1\n2\n3\n", "y,z\n,\n1,0\n"])
+def test_without_times_an_empty_first_row_is_not_guessed_at(read, content):
+    with pytest.raises(CommandError, match="line 2 is empty"):
+        read(content, DataSection((), ("y",)))
