@@ -40,7 +40,7 @@ def stationary(*, A: Any = None, F: Any = None, Q: Any, b: Any = None) -> Gaussi
     matrix = as_float(name, A if F is None else F, lambda x: (1, 1) if x in ((), (1,)) else x)
     if matrix.shape != (d := len(matrix), d):
         raise ValueError(f"`{name}` must have shape (d, d), but has shape {matrix.shape}.")
-    Q, b = as_float("Q", Q), as_float("b", np.zeros(d, np.float32) if b is None else b, _flat)
+    Q, b = as_float("Q", Q), jnp.zeros_like(matrix[0]) if b is None else as_float("b", b, _flat)
     covariance.check_shape("Q", Q.shape, d)
     if b.shape != (d,):
         raise ValueError(f"`b` must have shape ({d},), but has shape {b.shape}.")

@@ -169,3 +169,8 @@ def test_the_stationary_law_and_its_derivative_are_those_of_scipy(name):
 def test_an_unstable_model_has_no_stationary_law(given):
     with pytest.raises(ValueError, match="not stable"):
         fpf.stationary(**given, Q=1.0)
+
+
+@pytest.mark.parametrize(("given", "variance"), [({"F": 0.5}, 4 / 3), ({"A": -0.3}, 5 / 3)])
+def test_plain_numbers_give_a_stationary_law_in_double_precision(given, variance):
+    assert_allclose(fpf.stationary(**given, Q=1).cov.item(), variance, rtol=1e-14)
