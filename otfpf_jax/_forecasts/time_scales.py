@@ -1,5 +1,7 @@
 """How fast a model changes around an ensemble, and so how short its cells and steps must be."""
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -171,9 +173,12 @@ class TimeScales(NamedTuple):
         path = lax.scan(look, few, counts)[1]
         rates = for_each(self.drift_rate, t + (counts - 0.01) * stride, path)
         # A cell may end at any look, if it is short enough for all the rates up to there.
-        highest = jnp.where(np.tri(_LOOKS_AHEAD, dtype=bool), rates, 0).max(1)
-        needed = jnp.maximum(cells * _LOOKS_AHEAD / counts, self.span * highest / (2 * reach))
-        return needed.min()
+        # Written out, these few maxima become one kernel. As reductions they are slow in a batch.
+        needed = [
+            jnp.maximum(cells * _LOOKS_AHEAD / count, self.span * highest / (2 * reach))
+            for count, highest in enumerate(itertools.accumulate(rates, jnp.maximum), 1)
+        ]
+        return functools.reduce(jnp.minimum, needed)
 
     def _noise_rate(self, t: Time, particles: Particles) -> Scalar | float:
         """How fast the noise changes its own size, in units that make ten kicks of it a cell."""
