@@ -33,7 +33,7 @@ from .._models.intervals import Interval
 from .._models.sensor import SensorNoise
 from .._updates.base import AbstractUpdate, Expected, Report
 from .._updates.kalman import link_of
-from .._updates.signal import Conditioned, condition
+from .._updates.signal import Conditioned, condition, floors_of
 from .base import overflow
 
 Scalar = Float[Array, ""]
@@ -83,9 +83,11 @@ class _Round(NamedTuple):
         """Whether this guess is about as probable as an earlier one, under that one's noise."""
         noise = earlier.regressed(self.outputs[:, :0])[1]
         interval = dataclasses.replace(interval, noise=earlier.noise)
+        # With the same floors, both guesses share one factorisation.
+        floors = floors_of(noise, earlier.outputs.mean(0), interval)
 
         def log_posterior(guess: Array, outputs: Array) -> Scalar:
-            found = condition(model, noise, outputs.mean(0), interval)
+            found = condition(model, noise, outputs.mean(0), interval, floors)
             return found.report.log_likelihood - 0.5 * (guess**2).sum()
 
         both = jax.tree.map(
@@ -174,7 +176,9 @@ class Iteration(AbstractForecast):
 
         def one_round(now: _Search) -> _Search:
             tried = attempt(now.guess)
-            compared = tried.forecast, now.kept.forecast, model, interval
+            # The first round has no rival, and a blank one would take the slow, singular path.
+            rival = select(now.rounds == 0, tried.forecast, now.kept.forecast)
+            compared = tried.forecast, rival, model, interval
             better = without_derivatives(lambda: _Round.fits_better(*compared))
             return _after(now, tried, better | (now.rounds == 0))
 
