@@ -4,6 +4,7 @@ Each case runs in a new process with no cache on disk, once with this version an
 first release. A case gives the seconds of each of its rows, and the answers, which must agree.
 """
 
+import compileall
 import json
 import os
 import subprocess
@@ -180,6 +181,8 @@ CASES = {
 
 
 def in_a_new_process(case, package):
+    # pip does this when it installs, and PYTHONDONTWRITEBYTECODE would keep a checkout from it.
+    compileall.compile_dir(Path(package, "otfpf_jax"), quiet=1)
     try:
         printed = subprocess.check_output(
             [sys.executable, __file__, "--here", case],
