@@ -105,11 +105,10 @@ class Angle(AbstractLaw):
     def evidence(self, y: Scalar, output: Forecast, power: Any, key: PRNGKeyArray) -> Evidence:
         """The posterior is a mixture of normals, one for each turn that the sample may be on."""
         noise, miss = self.variance / jnp.maximum(power, 1e-6), wrapped(y - output.mean)
-        total, misses = output.var + noise, _turns(miss)
+        total = output.var + noise
         # A forecast that covers many turns could never tell them apart, so it takes the near ones.
-        shares = jax.nn.softmax(-0.5 * misses**2 / (jnp.minimum(output.var, 1) + noise))
-        mean = (shares * misses).sum()
-        scatter = (shares * (misses - mean) ** 2).sum() / total**2
+        mean, spread = _over_turns(miss, jnp.minimum(output.var, 1) + noise)
+        scatter = spread / total**2
 
         orders, waves = _waves(total)
         below = 0.5 + miss / _TURN + (waves * jnp.sin(orders * miss) / orders).sum() / math.pi
@@ -131,6 +130,21 @@ def _waves(variance: Scalar) -> tuple[Array, Array]:
     """The orders and sizes of a wrapped normal's Fourier series, which suits a variance from 1."""
     orders = jnp.arange(1, 9, dtype=variance.dtype)
     return orders, jnp.exp(-0.5 * orders**2 * jnp.maximum(variance, 1))
+
+
+def _over_turns(miss: Scalar, variance: Scalar) -> tuple[Scalar, Scalar]:
+    """The mean and variance of a normal error, of which only the angle is known."""
+    misses = _turns(miss)
+    shares = jax.nn.softmax(-0.5 * misses**2 / variance)
+    near = (shares * misses).sum()
+    # A wide error covers too many turns to list. Its moments follow from the density's slopes.
+    orders, waves = _waves(variance)
+    cosines, sines = 2 * waves * jnp.cos(orders * miss), 2 * waves * jnp.sin(orders * miss)
+    density = 1 + cosines.sum()
+    wide = variance * (orders * sines).sum() / density
+    square = variance - variance**2 * (orders**2 * cosines).sum() / density
+    spread = jnp.where(variance < 2, (shares * (misses - near) ** 2).sum(), square - wide**2)
+    return jnp.where(variance < 2, near, wide), spread
 
 
 def _on_the_circle(miss: Array, variance: Scalar) -> Array:

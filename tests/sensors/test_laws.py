@@ -1,6 +1,7 @@
 """One update under each law, beside SciPy's distributions and its adaptive quadrature."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +17,8 @@ import otfpf_jax as fpf
 from otfpf_jax import sensors
 
 
-def wrapped_normal(y, s):
-    return np.log(stats.norm.pdf(y + 2 * np.pi * np.arange(-9, 10), s[..., None], 0.3).sum(-1))
+def wrapped_normal(y, s, std=0.3):
+    return np.log(stats.norm.pdf(y + 2 * np.pi * np.arange(-9, 10), s[..., None], std).sum(-1))
 
 
 # Each law, SciPy's log density, and cases of (the forecast's mean, its variance, the sample).
@@ -48,6 +49,12 @@ LAWS = {
         [(0, 1, 0.7), (0, 1, 100), (0, 1, 5.5), (0, 1e6, 2500), (0, 1e-6, 1)],
     ),
     "Angle": (sensors.Angle(0.09), wrapped_normal, [(3, 0.1, -3), (0, 0.8, 3.1), (20, 0.01, 1)]),
+    "noisy Angle": (
+        sensors.Angle(1.69),
+        partial(wrapped_normal, std=1.3),
+        [(0, 0.2, 2), (0, 0.9, 3)],
+    ),
+    "useless Angle": (sensors.Angle(49), partial(wrapped_normal, std=7), [(0, 0.3, 2.5)]),
     "Density": (
         sensors.Density(lambda y, s, u: -jnp.abs(y - s) * 10 + jnp.log(5.0)),
         lambda y, s: stats.laplace.logpdf(y, s, 0.1),
