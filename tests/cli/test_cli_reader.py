@@ -140,7 +140,7 @@ def test_a_message_names_the_place_and_an_option_that_works(read, content, messa
     [
         (b"", "is empty"),
         (b"PK\x03\x04...", "a spreadsheet"),
-        (gzip.compress(b"t,y\n1,2\n")[:-6], "damaged or cut short"),
+        (gzip.compress(b"t,y\n1,2\n", mtime=0)[:-6], "damaged or cut short"),
         ('t,y\n1,"1\n2"\n', "line 2, column 'y'.*not a number"),
         ("y,t\n#DIV/0!,1\n", "line 2, column 'y'.*not a number"),
         ("t,y\n", "no rows"),
