@@ -1,5 +1,6 @@
 """From a model file and a table to the library's model and data."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from otfpf_jax._cli.entries import Entries, Formula, names_in
 from otfpf_jax._cli.errors import CommandError, located
 from otfpf_jax._cli.model_file import ModelFile
 from otfpf_jax._cli.model_section import LAWS, Law
+from otfpf_jax._data.frames import SKIPPED
 from otfpf_jax._models.base import as_built
 from otfpf_jax._models.coefficients import coefficients
 
@@ -77,13 +79,16 @@ def checked_model(file: ModelFile, parameters: Mapping[str, float], first: Any) 
 def build_data(frame: pd.DataFrame, file: ModelFile) -> fpf.Samples | fpf.Increments:
     """The table as the kind of data that the model file declares."""
     data, dated = file.data, isinstance(frame.index, pd.DatetimeIndex)
-    record = (fpf.Samples if data.kind == "samples" else fpf.Increments).from_frame(
-        frame,
-        observe=(observe := list(data.observe)),
-        inputs=list(data.inputs) if file.model.takes_inputs else None,
-        time_unit=data.time_unit if dated or (data.time_unit == "row" and data.time) else None,
-        interpolate=data.interpolate,
-    )
+    with warnings.catch_warnings():
+        # The reader has said so already, with the line.
+        warnings.filterwarnings("ignore", SKIPPED)
+        record = (fpf.Samples if data.kind == "samples" else fpf.Increments).from_frame(
+            frame,
+            observe=(observe := list(data.observe)),
+            inputs=list(data.inputs) if file.model.takes_inputs else None,
+            time_unit=data.time_unit if dated or (data.time_unit == "row" and data.time) else None,
+            interpolate=data.interpolate,
+        )
     if data.kind == "increments":
         # Summing them for `from_frame` to take differences would let one gap hide two rows.
         increments = jnp.asarray(frame[observe].to_numpy()[1:])

@@ -16,6 +16,7 @@ from otfpf_jax._cli.local_times import localised
 from otfpf_jax._cli.read_options import ReadOptions
 from otfpf_jax._cli.rows import read_columns
 from otfpf_jax._cli.times import joined, read_times, time_order
+from otfpf_jax._data.rows import first_skip
 
 # Spaces, control characters, and the zeros that a spreadsheet puts around a whole number.
 _UNSEEN = re.compile(r"[\s\x00-\x1f\u200b]|^0+(?=\d)|(?<=\d)\.0+$")
@@ -62,6 +63,8 @@ def read_tables(
                 instants = _instants(times.loc[own], written.loc[own], data)
                 own = time_order(written.loc[own], instants, options.sort, remarks)
                 index = pd.Index(instants.loc[own])
+                if data.time_unit == "row" and (row := first_skip(index)) is not None:
+                    remarks.append(_skipped(written, own[row]))
             tables.append(Table(name, frame.loc[own].set_axis(index.rename(data.time_name)), own))
         _check_gaps(frame, [table.lines[0] for table in tables], cells, data, remarks)
     notes.extend(type(remark)(f"{path}: {remark}") for remark in remarks)
@@ -97,6 +100,13 @@ def _lookalikes(names: pd.Series) -> list[Doubt]:
             f"{quote(names[first])} on line {first}. If they are one, spell them alike."
         )
     ]
+
+
+def _skipped(times: pd.Series, line: int) -> Doubt:
+    return Doubt(
+        f'{layout.describe_cell(times, line)} skips a period, but data.time_unit = "row" counts '
+        "it as one step. If a period is missing, give it a row with its date and no value."
+    )
 
 
 def _instants(times: pd.Series, cells: pd.Series, data: DataSection) -> pd.Series:

@@ -1,5 +1,6 @@
 """Reading the columns of a frame."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ from .calendar import Calendar
 from .clock import Clock
 from .dates import as_dates
 from .foreign import foreign_frame, library_of
-from .rows import RowCalendar
+from .rows import RowCalendar, first_skip
 
 Columns = Hashable | Sequence[Hashable] | None
+
+SKIPPED = "The dates skip"
 
 
 class Table(NamedTuple):
@@ -54,7 +57,15 @@ def _clock_of(times: Any, unit: Any, origin: Any) -> tuple[Clock, Calendar | Row
         calendar = Calendar.of(dates, unit, origin)
         return calendar.to_clock(dates), calendar
     if dates is not None:
-        return RowCalendar.of(dates, None)
+        counted = RowCalendar.of(dates, None)
+        if (row := first_skip(dates)) is not None:
+            warnings.warn(
+                f"{SKIPPED} from {dates[row - 1].date()} to {dates[row].date()} at row {row}, but "
+                '`time_unit="row"` counts that as one step. If a period is missing, give it a row '
+                "of NaN, as the frame's `asfreq` does.",
+                stacklevel=4,
+            )
+        return counted
     if not by_row and (unit is not None or origin is not None):
         raise ValueError(
             f"`time_unit` and `origin` are for dates, but the times have type {times.dtype}. "

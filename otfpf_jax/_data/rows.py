@@ -13,6 +13,8 @@ from .clock import Clock
 
 # A forecast further ahead than this gets no labels, and none is looked for there.
 _MOST_LABELS = 100_000
+# The share of rows that must keep a spacing for a longer one to count as a hole.
+_MOSTLY = 0.75
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,6 +141,23 @@ def rows_after(since: Clock, steps: Any) -> Clock:
     xp = backend(since.value if is_traced(since) else steps)
     value = since.value + xp.asarray(steps, since.value.dtype)
     return Clock(value, xp.broadcast_to(since.residue, (*value.shape, 2)))
+
+
+def first_skip(dates: Any) -> int | None:
+    """The first row that follows a hole, in dates that mostly go by whole months or weeks.
+
+    Shorter spacings have holes by design, as where a market closes.
+    """
+    if not hasattr(dates, "month") or len(dates) < 4:
+        return None
+    days = np.diff(dates.tz_localize(None).to_numpy("datetime64[D]")).astype(int)
+    # Rows four weeks apart are no months, though most of them fall in a new one.
+    by_week = not (days % 7).any() and (days == days.min()).mean() >= _MOSTLY
+    steps = days if by_week else np.diff(12 * dates.year + dates.month)
+    usual = np.median(steps)
+    if not usual or (steps == usual).mean() < _MOSTLY or not (steps > usual).any():
+        return None
+    return int((steps > usual).argmax()) + 1
 
 
 def inferred_frequency(dates: Any) -> str | None:

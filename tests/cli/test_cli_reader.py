@@ -387,3 +387,10 @@ def test_without_times_a_gap_at_either_end_keeps_its_place(read, content, flags,
 def test_without_times_an_empty_first_row_is_not_guessed_at(read, content):
     with pytest.raises(CommandError, match="line 2 is empty"):
         read(content, DataSection((), ("y",)))
+
+
+def test_a_skipped_quarter_gets_a_warning_where_rows_are_counted(read, notes):
+    quarters = ["2019Q1", "2019Q2", "2019Q3", "2020Q1", "2020Q2", "2020Q3"]
+    data = DataSection(("t",), ("y",), time_unit="row")
+    read("t,y\n" + "".join(f"{quarter},1\n" for quarter in quarters), data)
+    assert any("line 5" in note and "skips a period" in note for note in notes)

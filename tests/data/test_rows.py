@@ -56,3 +56,28 @@ def test_a_far_date_is_counted_and_a_stray_one_refused():
         run(INDEXES["months"][11:13], VALUES[:2], state)
     with pytest.raises(ValueError, match="oldest first"):
         run(INDEXES["months"][:12][::-1], VALUES)
+
+
+SPACED = {
+    **{name: INDEXES[name] for name in ("months", "month ends", "mid-month", "quarters")},
+    "periods": pd.period_range("2019-01", periods=15, freq="M"),
+    "last working days": pd.date_range("2019-01", periods=15, freq="BME"),
+    "weeks": pd.date_range("2019-03-04", periods=15, freq="W", tz="Europe/Berlin"),
+    "four weeks": pd.date_range("2019-01", periods=15, freq="4W"),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", SPACED)
+def test_a_skipped_period_gets_a_warning_with_its_row(name):
+    whole = pd.Series(1.0, SPACED[name])
+    fpf.Samples.from_frame(whole, time_unit="row")
+    with pytest.warns(UserWarning, match="skip from .* at row 5") as caught:
+        fpf.Samples.from_frame(whole.drop(whole.index[5]), time_unit="row")
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_closed_market_gets_no_warning():
+    days = pd.Series(1.0, INDEXES["trading days"])
+    assert len(fpf.Samples.from_frame(days, time_unit="row").ts) == len(days)
