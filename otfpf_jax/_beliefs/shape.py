@@ -90,4 +90,17 @@ def _shrunk(distortion: Points, reference: Points, inherited: Float[Array, "d d"
     ridge = epsilon(reference) ** 0.5 * n * identity(products.shape[1], products)
     basis = matmul(products, invert_lower(cholesky(gram(products.T) + ridge)).T)
     quadratic, fourth = matmul(basis, matmul(basis.T, distortion)), matmul(squared, squared)
-    return matmul(quadratic, slowly) + matmul(distortion - quadratic, matmul(fourth, fourth))
+    kept = matmul(quadratic, slowly) + matmul(distortion - quadratic, matmul(fourth, fourth))
+    return kept * lax.rsqrt(_largest_variance(kept, distortion))
+
+
+def _largest_variance(kept: Points, distortion: Points) -> Float[Array, ""]:
+    """A bound on that of `kept` in any direction, or one if it is less.
+
+    Two parts that shrink at different rates can together grow along some direction. Above one they
+    would leave the affine part a negative variance. The distortion itself is never above one, so
+    the second bound goes to one with the noise.
+    """
+    after, before = gram(kept.T) / len(kept), gram(distortion.T) / len(kept)
+    bound = jnp.minimum(safe_sqrt((after**2).sum()), 1 + safe_sqrt(((after - before) ** 2).sum()))
+    return jnp.where(bound > 1, bound, 1)

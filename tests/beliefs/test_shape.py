@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.stats import kurtosis
 
 import otfpf_jax as fpf
+from otfpf_jax._beliefs.shape import widen_and_smooth
+from otfpf_jax._linalg.factored import Factored
+from otfpf_jax._linalg.promotion import usual_promotion
 
 SPACING, LENGTH = 0.5, 200
 TS = SPACING * np.arange(LENGTH)
@@ -113,3 +116,18 @@ def test_the_likelihood_is_smooth_where_an_exact_sensor_collapses_the_ensemble(d
         return fpf.run(fpf.OTFPF(20), model, data, key=KEY).log_likelihood
 
     assert np.ptp([value(2.7 + 1e-13 * k) for k in range(10)]) < 1e-8
+
+
+@pytest.mark.parametrize("d", [2, 3])
+@usual_promotion()
+def test_noise_adds_its_covariance_to_an_ensemble_that_has_lost_its_reference(d):
+    # A relaxation oscillator folds an ensemble until nothing in it is linear in the reference.
+    n, noise = 40, np.diag([0.0] * (d - 1) + [0.02])
+    draws = np.random.default_rng(0).normal(size=(100, n, 2 * d))
+    white = np.linalg.qr(draws - draws.mean(1, keepdims=True))[0] * n**0.5
+    references, particles = white[..., :d], white[..., d:]
+    widened = jax.jit(
+        jax.vmap(lambda *x: widen_and_smooth(*x, Factored.of_matrix(noise))[0].points)
+    )(particles, references)
+    for points in np.asarray(widened):
+        assert_allclose(np.cov(points.T, bias=True), np.eye(d) + noise, atol=1e-10)
