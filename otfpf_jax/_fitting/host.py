@@ -24,6 +24,8 @@ from .trail import Point, Trail
 _LITTLE_WORK = 2**19
 # A row that handles so many numbers counts double.
 _ROW_NUMBERS = 64
+# A sensor's quadrature costs at least as much as so many plain rows.
+_SENSOR_ROWS = 16
 _MOST_FOR_FORWARD = 6
 
 
@@ -38,7 +40,8 @@ class HostEvaluator(AbstractEvaluator):
         self._programs: dict[Callable, Callable] = {}
 
         rows = sum(x.members.data._clock.value.size for x in objective.likelihood.batches)
-        work, k = expected * rows * (1 + survey.footprint / _ROW_NUMBERS), len(self.start)
+        each = 1 + survey.footprint / _ROW_NUMBERS + _SENSOR_ROWS * survey.sensed
+        work, k = expected * rows * each, len(self.start)
         if not survey.plain and 0 < k <= _MOST_FOR_FORWARD and k * work < 8 * _LITTLE_WORK:
             # A function with a rule for reverse mode alone says so only when it is compiled.
             with contextlib.suppress(TypeError, NotImplementedError):

@@ -25,12 +25,14 @@ class Survey(NamedTuple):
         constant: The models are linear, with no function in them, and the same for all records.
         exact: As in `AbstractMethod`.
         footprint: As in `Facts`.
+        sensed: The models have a sensor that is not normal.
     """
 
     fingerprint: str
     constant: bool
     exact: bool
     footprint: int
+    sensed: bool
 
     @staticmethod
     def of(family: Family, filter: Any, records: list[AbstractRecord], extras: Extras) -> "Survey":
@@ -51,6 +53,7 @@ class Survey(NamedTuple):
                 varying(model) or callable(model.impulse) or extras
             )
             found.extend([constant, filter.method(model, facts.plan).exact, facts.footprint])
+            found.append(job.model.sensor is not None)
             return eqx.filter((model, whole.penalty_at(x)), eqx.is_array)
 
         trace = jax.make_jaxpr(look)(eqx.filter(family, eqx.is_array), family.space.start(), extras)
