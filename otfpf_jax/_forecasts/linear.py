@@ -3,12 +3,10 @@
 from typing import final
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._beliefs.moments import Moments
 from .._beliefs.predictions import GaussianPrediction, Sum
-from .._linalg.conditioning import rounding_floor
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul, row_norms
 from .._models.base import AbstractModel
@@ -98,8 +96,7 @@ def floors_of(
     """Those of a `GaussianPrediction`, from the factor of the covariance before it."""
     m, spread = len(interval.y), matmul(jnp.abs(flow), row_norms(lower)) + row_norms(noise.factor)
     spread = spread if C is None else matmul(jnp.abs(C), spread)
-    sizes = jnp.hstack([spread[:m, None], interval.noise.cov.factor])
-    return lax.stop_gradient(jnp.where(interval.noise.exact, rounding_floor(sizes), 0))
+    return interval.noise.floors(interval.noise.cov.factor, spread[:m])
 
 
 def _sampled(model: AbstractModel, interval: Interval) -> Float[Array, "m d"]:

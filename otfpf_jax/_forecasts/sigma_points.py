@@ -18,7 +18,6 @@ from .._beliefs.ensemble import Augmented
 from .._beliefs.moments import Moments
 from .._beliefs.predictions import GaussianPrediction, Sum
 from .._data.inputs import Input
-from .._linalg.conditioning import rounding_floor
 from .._linalg.draws import Key
 from .._linalg.factored import Factored
 from .._linalg.kernels import gram, identity
@@ -70,13 +69,12 @@ class SigmaForecast(AbstractForecast):
                 jnp.hstack([unit[:, : interval.integrals], unit[:, m + d :]])
             )
         joint += interval.noise.cov.pad(0, len(mean) - m)
-        sizes = lax.stop_gradient(jnp.hstack([joint.factor[:m], mean[:m, None]]))
         return GaussianPrediction(
             interval,
             Sum.of(mean[:m]),
             Sum.of(mean[m : m + d]),
             joint,
-            jnp.where(interval.noise.exact, rounding_floor(sizes), 0),
+            interval.noise.floors(joint.factor, mean[:m]),
             belief.residue is not None,
             faults,
             suspects,

@@ -33,7 +33,7 @@ from .._models.intervals import Interval
 from .._models.sensor import SensorNoise
 from .._updates.base import AbstractUpdate, Expected, Report
 from .._updates.kalman import link_of
-from .._updates.signal import Conditioned, condition, floors_of
+from .._updates.signal import Conditioned, condition
 from .base import overflow
 
 Scalar = Float[Array, ""]
@@ -84,7 +84,7 @@ class _Round(NamedTuple):
         noise = earlier.regressed(self.outputs[:, :0])[1]
         interval = dataclasses.replace(interval, noise=earlier.noise)
         # With the same floors, both guesses share one factorisation.
-        floors = floors_of(noise, earlier.outputs.mean(0), interval)
+        floors = interval.noise.floors(noise.factor, earlier.outputs.mean(0))
 
         def log_posterior(guess: Array, outputs: Array) -> Scalar:
             found = condition(model, noise, outputs.mean(0), interval, floors)

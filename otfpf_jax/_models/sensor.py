@@ -2,9 +2,11 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._checks import Fault, failure
+from .._linalg.conditioning import rounding_floor
 from .._linalg.factored import Factored
 from .._linalg.kernels import SMALL, diagonal, left_inverse, null_pivots, safe_sqrt
 from . import covariance
@@ -37,6 +39,14 @@ class SensorNoise(eqx.Module):
     def outnumbers(self, n: int) -> bool:
         """Whether the channels are independent, and so many that n particles are the fewer."""
         return self.full is None and len(self.variances) > max(n, SMALL)
+
+    def floors(self, factor: Float[Array, "m+d k"], size: Float[Array, " m"]) -> Float[Array, " m"]:
+        """For each exact channel, the spread that rounding alone could explain, and else zero.
+
+        The channels are the first rows of `factor`, and their values are of about this `size`.
+        """
+        sizes = lax.stop_gradient(jnp.hstack([factor[: len(size)], size[:, None]]))
+        return jnp.where(self.exact, rounding_floor(sizes), 0)
 
     def scale(self, weight: Float[Array, ""]) -> "SensorNoise":
         """The noise with its covariance multiplied."""

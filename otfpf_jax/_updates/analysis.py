@@ -5,11 +5,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Ensemble
-from .._linalg.conditioning import differentiable, rounding_floor, split
+from .._linalg.conditioning import differentiable, split
 from .._linalg.factored import Factored
 from .._linalg.frames import from_contrasts, to_contrasts
 from .._linalg.kernels import diagonal, gram, identity, invert_lower, matmul
@@ -38,8 +37,7 @@ class ChannelSpace:
         self._ensemble, self._noise = ensemble, interval.noise
         anomalies, expected = ensemble.anomalies(outputs), ensemble.average(outputs)
         joint = Factored.of_factor(anomalies.T) + interval.noise.cov
-        sizes = lax.stop_gradient(jnp.hstack([joint.factor, expected[:, None]]))
-        floors = jnp.where(interval.noise.exact, rounding_floor(sizes), 0)
+        floors = interval.noise.floors(joint.factor, expected)
         values = split(joint.factor, interval.observed, floors)
         update = differentiable(values, joint.matrix)
         innovations = update.standardise(jnp.where(interval.observed, interval.y - expected, 0))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._linalg.conditioning import differentiable, rounding_floor, split
+from .._linalg.conditioning import differentiable, split
 from .._linalg.factored import Factored
 from .._linalg.kernels import diagonal, matmul
 from .._models.base import AbstractModel
@@ -52,7 +52,7 @@ def condition(
     """
     m, lawful = len(expected), having(model.sensor, len(expected))
     if floors is None:
-        floors = floors_of(joint, expected, interval)
+        floors = interval.noise.floors(joint.factor, expected)
     variances = diagonal(Factored(joint.matrix[:m, :m], joint.factor[:m]).refreshed().matrix)
     report = Report(0 * expected, 0 * expected[0], Expected(expected, variances))
     now = _Progress(jnp.zeros_like(joint.factor[:, 0]), joint)
@@ -68,14 +68,6 @@ def condition(
     rest = slice(int(lawful.sum()), None)
     cov = Factored(now.cov.matrix[rest, rest], now.cov.factor[rest])
     return Conditioned(now.shift[rest], cov.compress() if len(cov.factor) else cov, report)
-
-
-def floors_of(
-    joint: Factored, expected: Float[Array, " m"], interval: Interval
-) -> Float[Array, " m"]:
-    """For each noise-free channel, the spread that rounding alone could explain."""
-    sizes = lax.stop_gradient(jnp.hstack([joint.factor[: len(expected)], expected[:, None]]))
-    return jnp.where(interval.noise.exact, rounding_floor(sizes), 0)
 
 
 def keys_of(interval: Interval) -> PRNGKeyArray:
