@@ -13,6 +13,7 @@ import io
 import os
 import pickle
 import platform
+import stat
 import sys
 import zlib
 from collections.abc import Callable
@@ -60,18 +61,35 @@ class Store:
     def _private_folder(self) -> Path:
         """Its files are machine code, so nobody else may be able to write them."""
         self.folder.mkdir(0o700, parents=True, exist_ok=True)
-        status = self.folder.stat()
-        if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-            raise PermissionError(self.folder)
+        _require_own(self.folder, self.folder.stat())
         return self.folder
 
     def _trim(self) -> None:
         # The pattern takes in what a process that was killed left half written.
-        files = [(path.stat(), path) for path in self.folder.glob("*" + _SUFFIX)]
+        files = [(path.lstat(), path) for path in self.folder.glob("*" + _SUFFIX)]
         total = 0
         for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
             if (total := total + status.st_size) > self.most_bytes:
                 path.unlink(missing_ok=True)
+
+
+def _require_own(path: Path, status: os.stat_result) -> None:
+    """Refuses what another user owns or may write. Windows keeps the user's cache private itself."""
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    if os.name == "posix" and (status.st_uid != os.getuid() or others_may_write):
+        raise PermissionError(path)
+
+
+def _trusted_content(path: Path) -> bytes:
+    """The bytes of an ordinary file that only this user can have written."""
+    # A link could lead out of the private folder, and opening a pipe would wait for ever.
+    careful = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+    with open(path, "rb", opener=lambda name, flags: os.open(name, flags | careful)) as file:
+        # The open file is examined, and not its name, which could be given to another meanwhile.
+        _require_own(path, status := os.fstat(file.fileno()))
+        if not stat.S_ISREG(status.st_mode):
+            raise PermissionError(path)
+        return file.read()
 
 
 def _by_value(thing: Any) -> bytes:
@@ -87,12 +105,15 @@ def _write(path: Path, compiled: Any, uses_lapack: bool) -> None:
     # An equinox module survives pickling, but its bare structure does not.
     results = structure.unflatten(range(structure.num_leaves))
     packed = zlib.compress(pickle.dumps((uses_lapack, code, results)), 1)
+    # What has this name now was refused, so neither its mode nor its link may be kept.
+    path.unlink(missing_ok=True)
     with replacing(path) as temporary:
+        temporary.touch(0o600, exist_ok=False)
         temporary.write_bytes(_checksum(path, packed) + packed)
 
 
 def _read(path: Path, arguments: Any) -> Callable:
-    content = path.read_bytes()
+    content = _trusted_content(path)
     if content[:_DIGEST] != _checksum(path, content[_DIGEST:]):
         raise ValueError(f"{path} is damaged.")
     uses_lapack, code, results = pickle.loads(zlib.decompress(content[_DIGEST:]))
