@@ -15,6 +15,7 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .lockstep import lockstep_loop
 from .primitives import filled
 from .rules import attach, linear_map
 from .tracing import jvp_of_some, opened, replaced
@@ -91,7 +92,7 @@ class _Loop:
 
     def run(self, operands: Sequence) -> tuple[Int[Array, ""], list[Array]]:
         tested, captured, carry = self.split(operands)
-        return lax.while_loop(
+        return lockstep_loop(
             lambda now: self.test(tested, now[1]),
             lambda now: (now[0] + 1, self.step(captured, now[1])),
             (jnp.zeros((), jnp.int32), carry),

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .kernels import epsilon
+from .lockstep import lockstep_loop
 from .loops import while_loop
 from .tracing import for_each, with_sensitivity
 
@@ -116,7 +117,7 @@ class _Search:
             return _Window(low, jnp.where(abrupt.any(), high, window.high), abrupt.any() & ~located)
 
         whole = _Window(first, end - self.margin, first < end - self.margin)
-        return lax.while_loop(lambda window: window.rough, narrow, whole).high
+        return lockstep_loop(lambda window: window.rough, narrow, whole).high
 
 
 def _probe(signal: Signal, low: Scalar, high: Scalar) -> Float[Array, "probes k"]:

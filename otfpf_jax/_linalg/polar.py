@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .kernels import UNROLLED, diagonal, epsilon, identity, matmul
+from .lockstep import lockstep_loop
 from .lyapunov import lyapunov
 from .rules import attach
 
@@ -108,7 +109,7 @@ def _by_jacobi(m: Array) -> Array:
     largest, unit = jnp.abs(m).max(), identity(d, m)
     start = _Rotated(jnp.int32(0), m / jnp.where(largest > 0, largest, 1), unit, unit)
     _, m, left, right = lax.platform_dependent(
-        start, cpu=partial(lax.while_loop, unfinished, one_round), default=without_asking
+        start, cpu=partial(lockstep_loop, unfinished, one_round), default=without_asking
     )
     return matmul(left.T, jnp.where(diagonal(m)[:, None] < 0, -right, right))
 

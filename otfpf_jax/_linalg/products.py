@@ -59,7 +59,8 @@ def _written_out(a: Array, b: Array) -> Array:
 
 def _in_a_batch(operands: Sequence, axes: Sequence) -> tuple[list, list]:
     a, b = operands
-    if axes[0] is None and np.delete(b.shape, axes[1])[1] == 1:
+    known = not any(map(jax.export.is_symbolic_dim, b.shape))
+    if axes[0] is None and known and np.delete(b.shape, axes[1])[1] == 1:
         # One matrix times many vectors is one product, and so is its derivative in the matrix.
         return [small_product(jnp.moveaxis(b, axes[1], 0)[:, :, 0], a.T)[:, :, None]], [0]
     return [jax.vmap(_written_out, tuple(axes))(*operands)], [0]

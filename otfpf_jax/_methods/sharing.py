@@ -53,8 +53,12 @@ def sharing(run: Callable[[], Tree], rows: int, often_equal: PyTree, seldom_equa
         wanted = set(map(id, jax.tree.leaves(arrays)))
         return frozenset(k for k, x in enumerate(program.consts) if id(x) in wanted)
 
-    seal = _Layout(rows, places(often_equal), places(seldom_equal))
-    outputs = seal(partial(jax.core.eval_jaxpr, program.jaxpr), program.consts)
+    if program.effects:
+        # A `checkify.check` or a named axis of `vmap` must stay in sight of its transformation.
+        outputs = evaluate(program, [])
+    else:
+        seal = _Layout(rows, places(often_equal), places(seldom_equal))
+        outputs = seal(partial(jax.core.eval_jaxpr, program.jaxpr), program.consts)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
 
@@ -80,20 +84,22 @@ class _Layout(Seal):
         places = [k for k, axis in enumerate(axes) if axis is not None]
         batched = dict(zip(places, in_front(operands, axes, places), strict=True))
         hopeful = {k: x for k, x in batched.items() if k in self.often_equal}
-        size = len(batched[places[0]])
+        size = batched[places[0]].shape[0]
 
         def member(run: Callable, own: dict[int, Array]) -> list:
             return run(program, replaced(operands, list(own), list(own.values())))
 
         def at_once(shared: dict[int, Array], own: dict[int, Array]) -> list:
-            count = len(next(iter(own.values()))) if own else size
+            count = next(iter(own.values())).shape[0] if own else size
             return jax.vmap(lambda own: member(evaluate, own | shared), axis_size=count)(own)
 
         def together(shared: dict[int, Array]) -> list:
             own = {k: x for k, x in batched.items() if k not in shared}
             whole = partial(at_once, shared, own)
-            groups = min(math.ceil(size * self.rows / _ROWS_AT_ONCE), size)
-            if not own or groups <= 1:
+            # Under `jax.export` the size may be a symbol, which cannot be cut into groups.
+            if not own or jax.export.is_symbolic_dim(size):
+                return whole()
+            if (groups := min(math.ceil(size * self.rows / _ROWS_AT_ONCE), size)) <= 1:
                 return whole()
             in_turn = partial(_in_groups, partial(at_once, shared), own, size, groups)
             return lax.platform_dependent(cpu=in_turn, default=whole)
@@ -106,7 +112,7 @@ class _Layout(Seal):
 
         if self.seldom_equal & batched.keys():
             return apart()
-        if not hopeful or not size:
+        if not hopeful or size == 0:
             return together({})
         equal = jnp.stack([_all_equal(x) for x in hopeful.values()]).all()
         firsts = {k: x[0] for k, x in hopeful.items()}

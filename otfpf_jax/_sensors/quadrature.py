@@ -16,6 +16,7 @@ from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.kernels import epsilon
+from .._linalg.lockstep import lockstep_loop
 from .base import Evidence, Forecast, Outputs, Scalar
 
 _AROUND_CENTRE = np.array([-8.5, -6, -4, -2, 0, 2, 4, 6, 8.5])
@@ -124,10 +125,10 @@ def _mode(height: Callable[[Array], Array], like: Scalar) -> tuple[Scalar, Scala
         return now[0] + 1, *around_best(low + (high - low) * _GRID.astype(like.dtype))
 
     bracket = around_best(jnp.asarray(_FIRST_LOOK, like.dtype))[0]
-    _, (low, mode, high), bend = lax.while_loop(
+    _, (low, mode, high), bend = lockstep_loop(
         lambda now: (now[2] > 1) & (now[0] < _MOST_ZOOMS),
         zoom,
-        (0, bracket, jnp.full_like(like, 2)),
+        (jnp.int32(0), bracket, jnp.full_like(like, 2)),
     )
     scale = 0.5 * (high - low) * lax.rsqrt(jnp.minimum(bend, 1))
     return mode, jnp.where(scale < 1.5, scale, 1.5)
