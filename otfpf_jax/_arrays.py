@@ -5,7 +5,7 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -218,11 +218,27 @@ def _is_dynamic(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float)
 
 
+class _Static(NamedTuple):
+    """A pytree in a form that can be hashed."""
+
+    leaves: tuple
+    structure: Any
+
+    @staticmethod
+    def of(tree: PyTree) -> "_Static":
+        leaves, structure = jax.tree.flatten(tree)
+        return _Static(tuple(leaves), structure)
+
+    def __reduce__(self) -> tuple:
+        # An equinox module survives being pickled or copied, but its bare structure does not.
+        return _Static.of, (jax.tree.unflatten(self.structure, self.leaves),)
+
+
 class _Function(eqx.Module):
     """A callable whose leaves are all numbers. Attributes are those of the wrapped module."""
 
     _dynamic: PyTree
-    _static: tuple = eqx.field(static=True)
+    _static: _Static = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
         leaves, structure = self._static
@@ -240,5 +256,5 @@ def as_function(name: str, function: Any) -> Callable:
         raise TypeError(f"`{name}` must be a function, but is a {type(function).__name__}.")
     function = owned(function)
     dynamic, static = eqx.partition(function, _is_dynamic)
-    leaves, structure = jax.tree.flatten(static)
-    return _Function(dynamic, (tuple(leaves), structure)) if leaves else function
+    static = _Static.of(static)
+    return _Function(dynamic, static) if static.leaves else function
