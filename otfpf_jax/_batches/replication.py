@@ -72,7 +72,8 @@ class Replication:
             raise TypeError(
                 f"`devices` must be a list such as `jax.devices()`, but is {devices!r}."
             )
-        program, self.shapes = jax.make_jaxpr(fn, return_shape=True)(key)
+        # For a function object that it has seen, JAX would answer with the trace of before.
+        program, self.shapes = jax.make_jaxpr(lambda key: fn(key), return_shape=True)(key)
         if not jax.tree.leaves(self.shapes):
             raise ValueError("`fn` must return at least one array, but returns none.")
         self.traced = is_traced((self.keys, program.consts))

@@ -1,6 +1,6 @@
 """Times that keep their spacing however far they are from zero."""
 
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -54,6 +54,25 @@ class Clock(LightModule):
         residue = np.stack([first, (rest - first).astype(dtype)], -1)
         return Clock(to_device(value), to_device(residue))
 
+    def in_working_precision(self) -> "Clock":
+        """The same times, split anew if JAX would now round them to single precision."""
+        if not self._is_known_double or jax.dtypes.canonicalize_dtype(float) == np.float64:
+            return self
+        label = None if self.label is None else self.label.in_working_precision()
+        return Clock.of_sum(np.asarray(self.value), np.asarray(self.residue).sum(-1)).labelled(
+            label
+        )
+
+    @property
+    def _is_known_double(self) -> bool:
+        return getattr(self.value, "dtype", None) == np.float64 and not is_traced(self)
+
+    def __reduce__(self) -> tuple:
+        # A process in single precision would round a JAX array as it unpickles it.
+        if not self._is_known_double:
+            return Clock, (self.value, self.residue, self.label)
+        return _unpickled, (np.asarray(self.value), np.asarray(self.residue), self.label)
+
     def __getitem__(self, index: Any) -> "Clock":
         label = None if self.label is None else self.label[index]
         return edited(self, value=self.value[index], residue=self.residue[index], label=label)
@@ -75,6 +94,26 @@ class Clock(LightModule):
             return value if value.dtype == np.float64 else self.value
         residue = np.asarray(self.residue, np.float64)
         return np.asarray(self.value) + residue.sum(-1) if residue.any() else value
+
+
+class _HasClock(Protocol):
+    _clock: Clock
+
+
+Holder = TypeVar("Holder", bound=_HasClock)
+
+
+def _unpickled(value: np.ndarray, residue: np.ndarray, label: Clock | None) -> Clock:
+    return jax.tree.map(to_device, Clock(value, residue, label).in_working_precision())
+
+
+def in_working_precision(holder: Holder) -> Holder:
+    """A state or a record, with its times kept whole if it was made in double precision."""
+    if getattr(holder._clock.value, "dtype", None) == jax.dtypes.canonicalize_dtype(float):
+        return holder
+    clocks = {name: x for name, x in vars(holder).items() if isinstance(x, Clock)}
+    split = {name: clock.in_working_precision() for name, clock in clocks.items()}
+    return holder if split["_clock"] is holder._clock else edited(holder, **split)
 
 
 def _single_time(times: Any) -> Clock | None:

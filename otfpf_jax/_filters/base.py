@@ -4,12 +4,14 @@ import abc
 from collections.abc import Iterator
 
 import equinox as eqx
+from jaxtyping import PyTree
 
 from .._checks import Fault, vet
 from .._forecasts.solvers import Stepping
 from .._methods.base import AbstractMethod
 from .._models.base import AbstractModel
 from .._models.plan import Plan
+from .._models.point import Point
 
 
 class AbstractFilter(eqx.Module):
@@ -27,3 +29,12 @@ class AbstractFilter(eqx.Module):
     @abc.abstractmethod
     def faults(self) -> Iterator[Fault]:
         """What can be wrong with the options' values."""
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether an option is a function that the user wrote."""
+        return False
+
+    def evaluate_functions(self, point: Point) -> dict[str, PyTree]:
+        """What each such function returns for arguments made from one point, by its name."""
+        return {}

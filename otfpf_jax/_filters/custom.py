@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, final
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import as_count, as_flag, as_function
 from .._checks import Fault
@@ -15,7 +16,8 @@ from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise
 from .._models.base import AbstractModel
 from .._models.plan import Plan
-from .._updates.custom import CustomUpdate
+from .._models.point import Point
+from .._updates.custom import CustomUpdate, Forecast
 from .base import AbstractFilter
 from .choices import as_inflation, drawn, is_matched, particle_start, steering_faults
 
@@ -72,3 +74,10 @@ class CustomFilter(AbstractFilter):
 
     def faults(self) -> Iterator[Fault]:
         yield from steering_faults(self.inflation)
+
+    @property
+    def has_functions(self) -> bool:
+        return True
+
+    def evaluate_functions(self, point: Point) -> dict[str, PyTree]:
+        return {"update": self.update(Forecast.at(point, self.n), jax.random.key(0))}

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from typing import Any, final
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import as_count, as_flag, as_float, as_function
 from .._beliefs.ensemble import Ensemble
@@ -28,6 +29,7 @@ from .._methods.three_passes import ThreePasses
 from .._methods.turns import SkewTurn
 from .._models.base import AbstractModel
 from .._models.plan import Plan
+from .._models.point import Point
 from .._updates.square_root import SquareRoot
 from .base import AbstractFilter
 from .choices import (
@@ -119,6 +121,14 @@ class DeterministicFPF(AbstractFilter):
                 "`skew` must be skew-symmetric, but with its transpose added it holds {0:.6g}.",
                 (excess,),
             )
+
+    @property
+    def has_functions(self) -> bool:
+        return callable(self.skew)
+
+    def evaluate_functions(self, point: Point) -> dict[str, PyTree]:
+        matrix = jnp.diag(point.x)
+        return {"skew": self.skew(matrix, matrix, matrix, matrix)} if callable(self.skew) else {}
 
     def paper_form(self, model: AbstractModel) -> PaperForm:
         """The SDE, for `as_terms`."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, final
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import as_count, as_flag
 from .._checks import Fault
@@ -17,6 +17,7 @@ from .._methods.base import AbstractMethod
 from .._methods.stepwise import Stepwise
 from .._models.base import AbstractModel
 from .._models.plan import Plan
+from .._models.point import Point
 from .._updates.base import AbstractUpdate
 from .._updates.gains import AbstractGain, ConstantGain
 from .._updates.localization import Localization
@@ -93,3 +94,10 @@ class FPF(AbstractFilter):
 
     def faults(self) -> Iterator[Fault]:
         yield from steering_faults(self.inflation, self.localization, self.gain)
+
+    @property
+    def has_functions(self) -> bool:
+        return bool(self.gain.functions)
+
+    def evaluate_functions(self, point: Point) -> dict[str, PyTree]:
+        return {"basis": [function(point.x) for function in self.gain.functions]}

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, final
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import as_count, as_flag
 from .._beliefs.starts import WhitenedStart
@@ -24,6 +24,7 @@ from .._methods.turns import LeastMovement
 from .._models.base import AbstractModel, dimension
 from .._models.linear import is_linear
 from .._models.plan import Plan
+from .._models.point import Point
 from .._updates.base import AbstractUpdate
 from .._updates.gains import AbstractGain, ConstantGain, DiffusionMapGain
 from .._updates.localization import Localization
@@ -148,6 +149,13 @@ class OTFPF(AbstractFilter):
 
     def faults(self) -> Iterator[Fault]:
         yield from steering_faults(self.inflation, self.localization, self.gain)
+
+    @property
+    def has_functions(self) -> bool:
+        return bool(self.gain.functions)
+
+    def evaluate_functions(self, point: Point) -> dict[str, PyTree]:
+        return {"basis": [function(point.x) for function in self.gain.functions]}
 
     def _update(self, model: AbstractModel, plan: Plan) -> AbstractUpdate:
         if self.localization is not None:

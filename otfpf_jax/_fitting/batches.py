@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._checks import is_traced, is_vetted
+from .._data.clock import in_working_precision
 from .._data.padding import padded
 from .._data.records import AbstractRecord, check_shapes
 from .._data.timeline import has_unit_steps, known_evenness
@@ -71,7 +72,7 @@ def as_records(data: Any) -> list[AbstractRecord]:
         check_types(data=record)
         if record._clock.value.ndim == 1:
             check_shapes(record)
-    return records
+    return list(map(in_working_precision, records))
 
 
 def gathered(

@@ -70,9 +70,14 @@ class AbstractEvaluator(abc.ABC):
 
 @final
 class TracedEvaluator(AbstractEvaluator):
-    """The whole search becomes a part of the caller's program."""
+    """The whole search becomes a part of the caller's program.
 
-    def __init__(self, objective: Objective):
+    `fingerprint` is that of the `Survey`. It keeps the traces of one `build` apart when something
+    that it reads has changed.
+    """
+
+    def __init__(self, objective: Objective, fingerprint: str):
+        self._fingerprint = fingerprint
         space, self.objective, self.xp = objective.family.space, objective, jnp
         self.start, self.constrained = jnp.asarray(space.start()), jnp.asarray(space.constrained())
 
@@ -87,7 +92,7 @@ class TracedEvaluator(AbstractEvaluator):
         return self.call(Objective.scored, self.objective, lax.stop_gradient(x))[1]
 
     def call(self, function: Callable, *arguments: Any) -> Any:
-        return eqx.filter_jit(function)(*arguments)
+        return _call(function, arguments, self._fingerprint)
 
     def repeat(self, body: Callable[[State], State], state: State) -> State:
         return lax.while_loop(lambda state: state.unfinished, body, state)
@@ -104,6 +109,11 @@ def hessian_times(
 ) -> Float[Array, " k"]:
     """The exact product."""
     return jax.jvp(jax.grad(objective), (x,), (direction,))[1]
+
+
+@eqx.filter_jit
+def _call(function: Callable, arguments: tuple, fingerprint: str) -> Any:
+    return function(*arguments)
 
 
 def _point_at(objective: Objective, x: Float[Array, " k"]) -> Point:

@@ -40,10 +40,10 @@ def evaluating(
             family, Likelihood(filter, gathered(records, extras, key, longer), truncate)
         )
 
-    if not is_eager():
-        yield TracedEvaluator(objective(None))
-        return
     survey = Survey.of(family, filter, records, of_each_series(records[:1], extras[:1])[0])
+    if not is_eager():
+        yield TracedEvaluator(objective(None), survey.fingerprint)
+        return
     expected = _USUAL + _EACH * len(family.space.start()) if steps is None else steps
     with tqdm(
         desc="fit", unit=" steps", leave=False, disable=None, mininterval=0, miniters=1

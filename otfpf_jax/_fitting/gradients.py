@@ -57,7 +57,8 @@ def in_arrays(ready: Compile, objective: Objective, start: Vector) -> Gradient:
         [observations(batch.members.data) for batch in objective.likelihood.batches]
     )
     packing = _Packing(objective.family, inputs, dtype)
-    shapes = eqx.filter_eval_shape(_Packing.model_at, packing, start)
+    # For a function object that it has seen, JAX would answer with the shapes of before.
+    shapes = jax.eval_shape(lambda x: packing.model_at(x), start)
     form = jax.tree.structure(shapes), tuple(x.shape for x in jax.tree.leaves(shapes))
     blank = np.zeros(sum(x.size for x in jax.tree.leaves(shapes)), shapes.C.dtype)
     outer = ready(_through_build, (packing,), (start, blank))

@@ -15,7 +15,7 @@ from .._filters.base import AbstractFilter
 from .._models.base import AbstractModel
 from .._running.doubts import Doubts
 from .._running.forward import forward_pass
-from .._running.setup import first_state, prepare
+from .._running.setup import first_state, prepare_inline
 from .batches import Batch, Member
 
 
@@ -91,7 +91,7 @@ class Likelihood(eqx.Module):
 
     def _score(self, model_for: Callable[..., AbstractModel], batch: Batch) -> Score:
         def one(member: Member) -> Score:
-            job, facts = prepare(self.filter, model_for(*member.extras), member.data)
+            job, facts = prepare_inline(self.filter, model_for(*member.extras), member.data)
             vetted = facts.vetted._replace(data=batch.vetted)
             plan = facts.plan._replace(even=batch.even)
             if job.model.discrete and batch.unit_steps:

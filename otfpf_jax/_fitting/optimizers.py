@@ -1,5 +1,6 @@
 """Following an optax optimiser that the user chose."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._arrays import select
+from .._compiling.fingerprints import fingerprint
 from .._linalg.promotion import usual_promotion
 from .evaluation import AbstractEvaluator
 from .objective import Objective
@@ -35,10 +37,14 @@ class _Memory(NamedTuple):
 
 
 class _Rule(eqx.Module):
-    """An optimiser's `update`, given whatever it needs, on flat coordinates."""
+    """An optimiser's `update`, given whatever it needs, on flat coordinates.
+
+    `fingerprint` keeps its programs apart when a schedule reads a variable that has changed.
+    """
 
     update: Callable
     takes_keywords: bool
+    fingerprint: str = ""
 
     @usual_promotion()
     def __call__(
@@ -76,6 +82,9 @@ def follow(
     first, space, xp = start.best, evaluator.objective.family.space, evaluator.xp
     rule = _Rule(optimizer.update, isinstance(optimizer, optax.GradientTransformationExtraArgs))
     try:
+        rule = dataclasses.replace(
+            rule, fingerprint=_fingerprint(optimizer.init, rule, space, first)
+        )
         memory = evaluator.call(_first_memory, optimizer.init, rule, space, first)
     except Exception as error:
         raise TypeError(
@@ -121,10 +130,22 @@ def _first_memory(init: Callable, rule: _Rule, space: Space, first: Point) -> _M
     The step is traced on a stand-in for the objective, so any error is the optimiser's own.
     """
     memory = _begin(init, space, first)
-    _, later = jax.eval_shape(lambda: rule(lambda x: (x**2).sum(), space, first, memory))
+    _, later = jax.eval_shape(lambda: rule(_stand_in, space, first, memory))
     return jax.tree.map(
         lambda x, like: jnp.broadcast_to(jnp.asarray(x, like.dtype), like.shape), memory, later
     )
+
+
+def _fingerprint(init: Callable, rule: _Rule, space: Space, first: Point) -> str:
+    def first_step(arrays: Space, first: Point) -> tuple:
+        whole = eqx.combine(arrays, space)
+        return rule(_stand_in, whole, first, _begin(init, whole, first))
+
+    return fingerprint(first_step, eqx.filter(space, eqx.is_array), first)
+
+
+def _stand_in(x: Float[Array, " k"]) -> Float[Array, ""]:
+    return (x**2).sum()
 
 
 def _strongly_typed(tree: PyTree) -> PyTree:

@@ -1,18 +1,20 @@
 """A first look at a family of models, which decides how its likelihood is compiled."""
 
-import hashlib
-import re
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
+from jaxtyping import Array, Float, PyTree
 
+from .._arrays import cast, common_dtype
+from .._compiling.fingerprints import fingerprint
 from .._data.padding import shared_length
-from .._data.records import AbstractRecord
+from .._data.records import AbstractRecord, observations
+from .._models.base import dimension
 from .._models.coefficients import varying
 from .._models.linear import is_linear
-from .._running.setup import check_job, prepare
+from .._models.point import Point
+from .._running.setup import Job, check_job, prepare_inline
 from .covariates import Extras
 from .objective import Family
 
@@ -21,7 +23,8 @@ class Survey(NamedTuple):
     """What tracing `build` shows of a family of models.
 
     Attributes:
-        fingerprint: Of the trace, so that a changed global variable gets a new program.
+        fingerprint: Of `build`, the penalty, and all the functions in the model and the filter, so
+            that a changed global variable gets a new program.
         constant: The models are linear, with no function in them, and the same for all records.
         exact: As in `AbstractMethod`.
         footprint: As in `Facts`.
@@ -42,26 +45,23 @@ class Survey(NamedTuple):
         """
         found: list = []
 
-        def look(arrays: Family, x: Any, extras: Extras) -> Any:
-            whole = eqx.combine(arrays, family)
-            model = whole.model_at(x, *extras)
+        def look(arrays: tuple[Family, Any], x: Any, extras: Extras) -> Any:
+            whole, own_filter = eqx.combine(arrays, (family, filter))
+            model, values = whole.model_at(x, *extras), []
             for record in {_columns(record): record for record in records}.values():
-                job, facts = prepare(filter, model, record)
+                job, facts = prepare_inline(own_filter, model, record)
                 if record._clock.value.ndim == 1:
                     check_job(job)
+                values.append(_evaluate_functions(job, x.sum()))
             constant = is_linear(model) and not (
                 varying(model) or callable(model.impulse) or extras
             )
-            found.extend([constant, filter.method(model, facts.plan).exact, facts.footprint])
-            found.append(job.model.sensor is not None)
-            return eqx.filter((model, whole.penalty_at(x)), eqx.is_array)
+            exact = own_filter.method(model, facts.plan).exact
+            found[:] = constant, exact, facts.footprint, job.model.sensor is not None
+            return eqx.filter((model, whole.penalty_at(x), values), eqx.is_array_like)
 
-        trace = jax.make_jaxpr(look)(eqx.filter(family, eqx.is_array), family.space.start(), extras)
-        digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(trace)).encode())
-        for array in trace.consts:
-            is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
-        return Survey(digest.hexdigest(), *found)
+        arrays = eqx.filter((family, filter), eqx.is_array)
+        return Survey(fingerprint(look, arrays, family.space.start(), extras), *found)
 
     @property
     def plain(self) -> bool:
@@ -71,6 +71,18 @@ class Survey(NamedTuple):
     def longer(self, rows: int) -> int:
         """The length to pad a record to."""
         return shared_length(rows, self.footprint, self.footprint if self.plain else self)
+
+
+def _evaluate_functions(job: Job, value: Float[Array, ""]) -> PyTree:
+    """The values of the filter's and the model's functions, at a point that is traced."""
+    filter, model, data, _ = job
+    y, inputs = observations(data)[1], None if data.inputs is None else data.inputs.shape[-1]
+    dtype = common_dtype(model, y)
+    point = Point.shapes(dimension(model), y.shape[-1], inputs, dtype).filled(value)
+    if data._clock.value.ndim > 1:
+        # A stacked record has not been checked, and these are the errors that name the cause.
+        model.channels(inputs)
+    return [cast(part, dtype).evaluate_functions(point) for part in (filter, model)]
 
 
 def _columns(record: AbstractRecord) -> tuple:

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import as_float
 from .._checks import Fault, deferred_checks, is_traced, is_vetted, not_finite
@@ -17,6 +17,7 @@ from .._data.inputs import Input
 from .._linalg.kernels import SMALL
 from .._sensors.channels import Sensor, sensor_faults, with_noise_as_r
 from .gaussian import Gaussian, compact_cov
+from .point import Point
 
 Time = Float[Array, ""]
 
@@ -65,6 +66,15 @@ class AbstractModel(eqx.Module):
 
         The dynamics get the inputs `held`, and the observation the row's `own`.
         """
+
+    @property
+    @abc.abstractmethod
+    def has_functions(self) -> bool:
+        """Whether any part of it is a function that the user wrote."""
+
+    @abc.abstractmethod
+    def evaluate_functions(self, point: Point) -> dict[str, PyTree]:
+        """What each of those functions returns at one point, by the name of its argument."""
 
 
 def dimension(model: AbstractModel) -> int:

@@ -14,6 +14,7 @@ from .._linalg.kernels import matmul
 from .._linalg.tracing import has_steps, reads
 from .base import AbstractModel, Time, dimension
 from .from_inputs import FromInputs, check_inputs
+from .point import Point
 
 Vector = Float[Array, " d"]
 
@@ -61,6 +62,11 @@ def impulse_faults(model: AbstractModel) -> Iterator[Fault]:
     """What can be wrong with a constant impulse."""
     if model.impulse is not None and not callable(model.impulse):
         yield not_finite("impulse", model.impulse)
+
+
+def evaluate_impulse(model: AbstractModel, point: Point) -> dict[str, Vector]:
+    """What the impulse adds at one point, if it is a function."""
+    return {"impulse": _added(model, point.t, point.x, point.u)} if callable(model.impulse) else {}
 
 
 def _is_affine(function: Callable, state: Any) -> bool:

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._checks import Fault, vet
 from .._data.inputs import Input, input_at
 from .._linalg.kernels import matmul
-from .._sensors.channels import Sensor, as_sensor, check_sensor, uses_inputs
+from .._sensors.channels import Sensor, as_sensor, check_sensor, evaluate_sensor, uses_inputs
 from .base import AbstractModel, Time, as_jumps, check_prior, dimension, shared_faults
 from .coefficients import (
     DYNAMICS,
@@ -17,13 +17,15 @@ from .coefficients import (
     as_fields,
     coefficients,
     driven,
+    field_name,
     given,
     sizes,
     value_faults,
     varying,
 )
 from .gaussian import Gaussian
-from .impulses import as_impulse, check_impulse, impulse_faults
+from .impulses import as_impulse, check_impulse, evaluate_impulse, impulse_faults
+from .point import Point
 
 Vector = Float[Array, " d"]
 
@@ -88,6 +90,18 @@ class AbstractLinearModel(AbstractModel):
             now = coefficients(self, t, u, names)
             for name in sorted(varying(self) & set(names)):
                 yield from value_faults(self, name, getattr(now, name))
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether a coefficient, the impulse or the sensor has a function in it."""
+        return bool(varying(self)) or callable(self.impulse) or uses_inputs(self.sensor)
+
+    def evaluate_functions(self, point: Point) -> dict[str, PyTree]:
+        """The coefficients that vary, and the functions of the impulse and the sensor."""
+        names = sorted(varying(self))
+        now = coefficients(self, point.t, point.u, "".join(names))
+        values = {field_name(self, name): getattr(now, name) for name in names}
+        return values | evaluate_impulse(self, point) | evaluate_sensor(self.sensor, point)
 
 
 class LinearModel(AbstractLinearModel):

@@ -6,18 +6,19 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._arrays import as_float, as_function, common_dtype
 from .._checks import Fault, backend, vet
 from .._data.inputs import Input, input_at
 from .._linalg.tracing import reads
-from .._sensors.channels import Sensor, as_sensor, check_sensor
+from .._sensors.channels import Sensor, as_sensor, check_sensor, evaluate_sensor
 from . import covariance
 from .base import AbstractModel, Time, as_jumps, check_prior, dimension, shared_faults
 from .from_inputs import FromInputs, check_inputs
 from .gaussian import Gaussian
-from .impulses import as_impulse, check_impulse, impulse_faults
+from .impulses import as_impulse, check_impulse, evaluate_impulse, impulse_faults
+from .point import Point
 
 Vector = Float[Array, " d"]
 
@@ -60,7 +61,8 @@ class AbstractNonlinearModel(AbstractModel):
         t, x = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((d,), dtype)
         u = None if inputs is None else jax.ShapeDtypeStruct((inputs,), dtype)
         try:
-            moved, output, Q, R = jax.eval_shape(_evaluate, self, t, x, u)
+            # For a function object that it has seen, JAX would answer with the shapes of before.
+            moved, output, Q, R = jax.eval_shape(lambda *x: _evaluate(*x), self, t, x, u)
             check_impulse(self, inputs, affine=False)
         except (TypeError, ValueError) as error:
             if inputs is None and "None" in str(error):
@@ -96,6 +98,21 @@ class AbstractNonlinearModel(AbstractModel):
             yield from covariance.faults("Q", self.diffusion(t, x, held))
         if callable(self.R):
             yield from covariance.faults("R", self.sensor_noise(t, x, own))
+
+    @property
+    def has_functions(self) -> bool:
+        """A nonlinear model always has."""
+        return True
+
+    def evaluate_functions(self, point: Point) -> dict[str, PyTree]:
+        """The dynamics, the output, and any functions of the noises, impulse and sensor."""
+        functions = {name: getattr(self, name) for name in (dynamics_name(self), "observe", *"QR")}
+        values = {
+            name: _at(function, point.t, point.x, point.u)
+            for name, function in functions.items()
+            if callable(function)
+        }
+        return values | evaluate_impulse(self, point) | evaluate_sensor(self.sensor, point)
 
 
 class NonlinearModel(AbstractNonlinearModel):

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from .._arrays import as_count
 from .._checks import Verdict, is_traced
 from .._compiling.programs import program
+from .._data.clock import in_working_precision
 from .._data.records import AbstractRecord, Samples, dated, input_count
 from .._filters.base import AbstractFilter
 from .._models.base import AbstractModel, as_built
@@ -18,6 +19,7 @@ from .launching import launch
 from .result import Result, Save, Snapshot, check_save
 from .setup import Facts, Job, check_types, prepare
 from .state import State
+from .versions import remembered
 
 EVERYTHING = Save()
 
@@ -105,16 +107,16 @@ def forecast(
         throw: As in `run`.
     """
     check_types(model=model, state=state)
-    model = as_built(model)
     if state._input is not None and inputs is None:
         raise ValueError(
             "`inputs` must have a row for each time in `ts`, as the data did, but is None."
         )
+    state = in_working_precision(state)
     times = dated(ts, state._calendar, state._clock)
     # Single precision, so that the blanks never raise the precision of the run.
     blank = np.full((*times.clock.value.shape[:1], 1), np.nan, np.float32)
-    data = Samples(times, blank, inputs=inputs)
-    channels = model.channels(input_count(data))
+    count = input_count(Samples(times, blank, inputs=inputs))
+    channels = remembered(model, ("channels", count), lambda: as_built(model).channels(count))
     data = Samples(times, blank.repeat(channels, 1), inputs=inputs, interpolate=state._interpolate)
     return deliver(
         *_filter(*prepare(filter, model, data, state=state), key, None, state, save, None), throw

@@ -35,6 +35,7 @@ from .rounding import Estimate, rounding_findings, watch_rounding
 from .setup import Facts, Job, check_job
 from .state import State
 from .steps import steps_through
+from .versions import retire_if_outdated
 
 
 class Pass(NamedTuple):
@@ -102,6 +103,8 @@ def forward_pass(
     A run that is expected to be `alone` is not readied for `vmap`, so its gradient compiles faster.
     """
     check_job(job)
+    for version, part in zip(facts.versions, (job.filter, job.model), strict=True):
+        retire_if_outdated(version, part, job.model, job.data)
     if len(job.data._clock.value) > 10_000:
         # A long record that the caller closed over would take XLA minutes to constant-fold.
         job = job._replace(data=lax.optimization_barrier(job.data))
@@ -153,7 +156,7 @@ class _Run(NamedTuple):
     def from_state(self, state: State, faults: list[Fault], findings: dict[str, Finding]) -> Pass:
         """The pass. Its faults and doubts come after those given."""
         method, model, job, facts, steps, snapshot, every, truncate = self
-        data, padding, (plan, layout, _) = job.data, job.padding, facts
+        data, padding, plan, layout = job.data, job.padding, facts.plan, facts.layout
         # Idle steps are not counted, so that pieces draw the same numbers as the whole.
         active = (~steps.idle).astype(jnp.uint32)
         cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0

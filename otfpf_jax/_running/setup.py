@@ -17,6 +17,7 @@ from .._arrays import as_columns, as_flag, cast, common_dtype
 from .._beliefs.base import Layout
 from .._checks import Verdict, is_traced, is_vetted, not_finite, raise_first
 from .._compiling.programs import program
+from .._data.clock import in_working_precision
 from .._data.records import (
     AbstractRecord,
     Increments,
@@ -40,6 +41,7 @@ from .._models.nonlinear import sensor_noise_reads_state
 from .._models.plan import Plan
 from .devices import on_each_device
 from .state import State, Stream, as_key
+from .versions import Version, version_of
 
 _EXAMPLES = {
     "filter": (AbstractFilter, "a filter such as `Kalman()` or `OTFPF(100)`"),
@@ -79,11 +81,16 @@ class Vetted(NamedTuple):
 
 
 class Facts(NamedTuple):
-    """What was found out about a job before compiling."""
+    """What was found out about a job before compiling.
+
+    `versions` are those of the filter's functions and of the model's. They only keep programs
+    apart that would otherwise be taken for one.
+    """
 
     plan: Plan
     layout: Layout
     vetted: Vetted
+    versions: tuple[Version | None, Version | None] = (None, None)
 
     @property
     def footprint(self) -> int:
@@ -135,7 +142,24 @@ def prepare(
     parallel: Any = False,
     state: Any = None,
 ) -> tuple[Job, Facts]:
-    """The job, and the facts that choose its compiled program."""
+    """The job, and all the facts that choose its compiled program."""
+    job, facts = prepare_inline(filter, model, data, linked, parallel, state)
+    versions = (
+        version_of(filter, filter, job.model, data),
+        version_of(model, job.model, job.model, data),
+    )
+    return job, facts._replace(versions=versions)
+
+
+def prepare_inline(
+    filter: Any,
+    model: Any,
+    data: Any,
+    linked: bool = False,
+    parallel: Any = False,
+    state: Any = None,
+) -> tuple[Job, Facts]:
+    """`prepare` without the versions, for a pass that is traced into the caller's own program."""
     check_types(filter=filter, model=model, data=data)
     kind = (
         isinstance(data, Increments),
@@ -146,7 +170,9 @@ def prepare(
     choose = _chosen if is_vetted(model) and is_vetted(filter) else _chosen.__wrapped__
     model, plan, layout, fixed_dt, sound = choose(_Parts(filter, model), plan)
     vetted = Vetted(is_vetted(filter), sound, is_vetted(data))
+    data = in_working_precision(data)
     if isinstance(state, State):
+        state = in_working_precision(state)
         data = counted_on(data, state._clock)
         plan = plan._replace(dose_due=model.impulse is not None)
     if fixed_dt is not None:
@@ -164,7 +190,9 @@ class _Parts:
     def __init__(self, filter: AbstractFilter, model: AbstractModel):
         self.filter, self.model = filter, model
         leaves, structure = jax.tree.flatten(filter)
-        self._key = id(model), structure, *(getattr(x, "shape", None) for x in leaves)
+        shapes = (getattr(x, "shape", None) for x in leaves)
+        # The model to run may hold new arrays, which are made in the precision that JAX is set to.
+        self._key = id(model), jax.dtypes.canonicalize_dtype(float), structure, *shapes
 
     def __hash__(self) -> int:
         return id(self.model)
@@ -262,6 +290,7 @@ def first_state(job: Job, facts: Facts, key: Any, particles: Any, state: State |
             "in having a time zone."
         )
     check_state(job, facts.layout, state)
+    state = in_working_precision(state)
     return state if stream is None else dataclasses.replace(state, _stream=stream)
 
 

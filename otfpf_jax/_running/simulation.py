@@ -43,6 +43,7 @@ from .loop import sweep
 from .setup import check_for_increments, check_types, unvetted_verdict
 from .state import as_key
 from .steps import steps_through
+from .versions import Version, retire_if_outdated, version_of
 
 
 def simulate(
@@ -78,7 +79,7 @@ def simulate(
         interpolate: Joins the rows of `inputs` by straight lines.
     """
     check_types(model=model)
-    sound, model = is_vetted(model), as_built(model)
+    given, model = model, with_compact_covariances(as_built(model))
     if kind not in (Samples, Increments):
         raise TypeError(f"`kind` must be the class Samples or Increments, but is {kind!r}.")
     times = dated(ts)
@@ -88,19 +89,20 @@ def simulate(
     plan = Plan(kind is Increments, 0, known_evenness(blank._clock), is_noiseless(model))
     single = model.discrete and has_unit_steps(blank)
     plan = plan._replace(ramped=blank.interpolate, cells=1 if single else None)
-    vetted = sound, is_vetted(blank)
+    vetted = is_vetted(given), is_vetted(blank)
     stepping = Stepping(solver, dt, stepsize_controller, random=True)
     stepping.check_model(model.discrete)
     if model.discrete and path is not None:
         raise ValueError("A discrete model has no Brownian motion for `path` to replace.")
     path = None if path is None else GivenPath.of(path, dimension(model), stepping)
-    arguments = with_compact_covariances(model), blank, as_key(required(key, "simulate")), path
-    found, verdict = on_each_device(lambda *x: _simulate(*x, plan, vetted, stepping), *arguments)
+    arguments = model, blank, as_key(required(key, "simulate")), path
+    statics = plan, vetted, stepping, version_of(given, model, model, blank)
+    found, verdict = on_each_device(lambda *x: _simulate(*x, *statics), *arguments)
     states, values = verdict.enforce(found)
     return states, kind(times, values, inputs=blank.inputs, interpolate=interpolate)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
 @usual_promotion()
 def _simulate(
     model: AbstractModel,
@@ -110,7 +112,9 @@ def _simulate(
     plan: Plan,
     vetted: tuple[bool, bool],
     stepping: Stepping,
+    version: Version | None,
 ) -> tuple[tuple[Array, Array], Verdict]:
+    retire_if_outdated(version, model, model, blank)
     m, d, dtype = model.channels(input_count(blank)), dimension(model), common_dtype(model)
     verdict, plan = unvetted_verdict((model, blank), vetted), plan._replace(channels=m)
     if plan.continuous:

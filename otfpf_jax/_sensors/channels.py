@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._arrays import edited, to_device
 from .._checks import Fault
 from .._models.from_inputs import FromInputs, check_inputs
+from .._models.point import Point
 from .base import AbstractLaw, AbstractSensor
 from .counts import AbstractCount
 from .density import Density
@@ -57,6 +58,19 @@ def uses_inputs(sensor: Sensor) -> bool:
     return any(isinstance(x, Density | FromInputs) for x in (*laws, *values))
 
 
+def evaluate_sensor(sensor: Sensor, point: Point) -> dict[str, list[Array]]:
+    """What the laws' functions return at one point, if they have any."""
+    values, y, s = [], point.y[0], point.x[0]
+    for law in _listed(sensor):
+        parameters = [getattr(law, name) for name in law.parameters]
+        values += [jnp.asarray(x(point.u)) for x in parameters if isinstance(x, FromInputs)]
+        if isinstance(law, Density):
+            law = law.at(point.u, 0, s.dtype)
+            values.append(law.log_density(y, s))
+            values += [] if law.sample is None else [law.draw(jax.random.key(0), s)]
+    return {"sensor": values} if values else {}
+
+
 def with_noise_as_r(model: Any) -> Any:
     """The model with R in the place of its normal sensors. Other channels get a stand-in of 1."""
     sensor = model.sensor
@@ -67,8 +81,12 @@ def with_noise_as_r(model: Any) -> Any:
         R = sensor.variance
     elif any(isinstance(x, FromInputs) for x in variances):
         R = FromInputs(_Variances(variances))
+    elif isinstance(sensor, tuple):
+        # Known variances must give a known R under `jit` too, since that R is kept for later runs.
+        with jax.ensure_compile_time_eval():
+            R = _Variances(variances)(None)
     else:
-        R = _Variances(variances)(None) if isinstance(sensor, tuple) else to_device(1.0)
+        R = to_device(1.0)
     return edited(model, R=R, sensor=None if is_gaussian(sensor) else sensor)
 
 

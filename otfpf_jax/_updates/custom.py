@@ -14,6 +14,7 @@ from .._checks import failure
 from .._linalg.draws import Key
 from .._linalg.kernels import identity
 from .._models.base import AbstractModel
+from .._models.point import Point
 from .analysis import analyse
 from .base import AbstractUpdate, Report
 from .likelihoods import log_likelihoods
@@ -28,6 +29,12 @@ class Forecast(eqx.Module):
     observed: Bool[Array, " m"]
     R: Float[Array, "m m"]
     log_likelihoods: Float[Array, " n"]
+
+    @staticmethod
+    def at(point: Point, n: int) -> "Forecast":
+        """One with the shapes of n particles, whose values are only good for tracing."""
+        particles, outputs = (jnp.tile(x, (n, 1)) for x in (point.x, point.y))
+        return Forecast(particles, outputs, point.y, point.y > 0, jnp.diag(point.y), outputs[:, 0])
 
 
 @final

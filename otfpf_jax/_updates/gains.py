@@ -52,6 +52,11 @@ class AbstractGain(eqx.Module):
         """What can be wrong with the settings' values."""
         yield from ()
 
+    @property
+    def functions(self) -> tuple[Callable, ...]:
+        """The functions of the state that the user wrote for it."""
+        return ()
+
 
 class ConstantGain(AbstractGain):
     """The gain's mean over the particles, Cov(X, h). It is exact for linear Gaussian models."""
@@ -74,6 +79,10 @@ class GalerkinGain(AbstractGain):
     def __init__(self, basis: Callable | Sequence[Callable]):
         functions = basis if isinstance(basis, Sequence) and basis else [basis]
         self.basis = tuple(as_function("basis", function) for function in functions)
+
+    @property
+    def functions(self) -> tuple[Callable, ...]:
+        return self.basis
 
     def _solve(self, particles: Array, h: Array) -> Array:
         def basis(x: Array) -> Array:

@@ -1,0 +1,27 @@
+"""One point at which each of the user's functions can be called."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+class Point(NamedTuple):
+    """A time, a state, a row of inputs and a sample."""
+
+    t: Float[Array, ""]
+    x: Float[Array, " d"]
+    u: Float[Array, " p"] | None
+    y: Float[Array, " m"]
+
+    @staticmethod
+    def shapes(d: int, m: int, inputs: int | None, dtype: np.dtype) -> "Point":
+        """A point without values, for tracing."""
+        t, x, u, y = (jax.ShapeDtypeStruct(x, dtype) for x in ((), (d,), (inputs or 0,), (m,)))
+        return Point(t, x, None if inputs is None else u, y)  # type: ignore[arg-type]
+
+    def filled(self, value: Float[Array, ""]) -> "Point":
+        """A point of these shapes, with this value in every entry."""
+        return jax.tree.map(lambda like: jnp.full(like.shape, value, like.dtype), self)
