@@ -20,13 +20,13 @@ class Ensemble(AbstractBelief):
     """Particles, with normalised `log_weights` if they are not equally likely.
 
     `reference` is the bell shape that noise by transport draws them towards, where it does.
-    `inflation_level` is what an adaptive inflation remembers.
+    `inflation_level` is what an adaptive inflation remembers for each channel.
     """
 
     particles: Float[Array, "n d"]
     log_weights: Float[Array, " n"] | None = None
     reference: Float[Array, "n d"] | None = None
-    inflation_level: Float[Array, ""] | None = None
+    inflation_level: Float[Array, " m"] | None = None
 
     compensates: ClassVar[bool] = False
 

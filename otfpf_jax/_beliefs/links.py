@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._linalg.conditioning import differentiable, rounding_floor, split
 from .._linalg.factored import Factored
 from .._linalg.frames import pseudo_inverse
-from .._linalg.kernels import matmul
+from .._linalg.kernels import gram, identity, matmul
 from .._models import covariance
 from .._models.intervals import Interval
 from .base import AbstractBelief
@@ -40,6 +40,13 @@ class Link(NamedTuple):
         factor = jnp.maximum(factor, 1)
         forgotten = Factored.of_factor(self.gain).scale(1 - factor**-2)
         return Link(self.offset, self.gain / factor, self.residual + forgotten)
+
+    def widened(self, before: Float[Array, "d r"], after: Float[Array, "d r"]) -> "Link":
+        """The link after noise has taken the present belief's root from `before` to `after`."""
+        kept = matmul(pseudo_inverse(after), before).T
+        forgotten = Factored.of_matrix(identity(len(kept), kept) - gram(kept))
+        residual = self.residual + forgotten.transform(self.gain)
+        return Link(self.offset, matmul(self.gain, kept), residual)
 
 
 def whitened(belief: AbstractBelief, points: Float[Array, "n d"]) -> Float[Array, "n r"]:

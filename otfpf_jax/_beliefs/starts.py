@@ -95,13 +95,13 @@ class WhitenedStart(AbstractStart):
 @final
 @dataclasses.dataclass(frozen=True)
 class ParticleStart(AbstractStart):
-    """n particles, perhaps with weights, a reference for their shape, or an adaptive inflation."""
+    """n particles, perhaps with weights, a reference for their shape, or `levels` of inflation."""
 
     n: int
     matched: bool
     weighted: bool = False
     referenced: bool = False
-    adaptive: bool = False
+    levels: int = 0
 
     differentiates_zero_prior = False
 
@@ -121,9 +121,12 @@ class ParticleStart(AbstractStart):
         reference = belief.reference if self.referenced else None
         if self.referenced and reference is None:
             reference = reference_for(belief.particles)
-        level = belief.inflation_level if self.adaptive else None
-        if self.adaptive and level is None:
-            level = jnp.zeros((), belief.particles.dtype)
+        level = belief.inflation_level if self.levels else None
+        if self.levels and (level is None or level.shape != (self.levels,)):
+            # The state may be from other channels, or from a file with one level for them all.
+            level = jnp.full(
+                self.levels, 0 if level is None else level.mean(), belief.particles.dtype
+            )
         return Ensemble(belief.particles, belief.log_weights, reference, level)
 
     def _even(self, particles: Array) -> Float[Array, " n"] | None:

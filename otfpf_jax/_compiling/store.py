@@ -74,7 +74,7 @@ class Store:
 
 
 def _require_own(path: Path, status: os.stat_result) -> None:
-    """Refuses what another user owns or may write. Windows keeps the user's cache private itself."""
+    """Refuses what another user owns or may write. Windows keeps the cache private itself."""
     others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
     if os.name == "posix" and (status.st_uid != os.getuid() or others_may_write):
         raise PermissionError(path)

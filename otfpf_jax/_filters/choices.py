@@ -95,7 +95,7 @@ def require_full_rank(n: int, model: AbstractModel, subject: str, instead: str) 
         )
 
 
-def particle_start(n: int, matched: bool, model: AbstractModel, **kind: bool) -> ParticleStart:
+def particle_start(n: int, matched: bool, model: AbstractModel, **kind: Any) -> ParticleStart:
     """The start of an ensemble."""
     if matched:
         require_full_rank(n, model, '`init="matched"`', '`init="iid"`')

@@ -68,7 +68,7 @@ class CustomFilter(AbstractFilter):
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
         around = Around(self.inflation, self.rotate)
-        start = particle_start(self.n, self._matched, model, adaptive=around.adaptive)
+        start = particle_start(self.n, self._matched, model, levels=around.levels(plan))
         forecast = drawn(self.n, model, self._stepping)
         return Stepwise(start, forecast, CustomUpdate(self.update), around)
 

@@ -97,7 +97,7 @@ class DeterministicFPF(AbstractFilter):
         if self._stepping.solver is None and not around.adaptive:
             whitened = WhitenedStart(self.n, self._matched)
             return ThreePasses(whitened, SEQUENTIAL, SkewTurn(self.skew), around)
-        start = ParticleStart(self.n, self._matched, adaptive=around.adaptive)
+        start = ParticleStart(self.n, self._matched, levels=around.levels(plan))
         update = SquareRoot(symmetric=False)
         if self._stepping.solver is not None:
             sde = ParticleSDE(self._stepping, functools.partial(_velocity, self.skew))

@@ -65,8 +65,8 @@ class EnKF(AbstractFilter):
         self.localization = None if localization is None else Localization(localization)
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
-        around = Around(self.inflation, self.rotate)
-        start = particle_start(self.n, self._matched, model, adaptive=around.adaptive)
+        around = Around(self.inflation, self.rotate, self.localization)
+        start = particle_start(self.n, self._matched, model, levels=around.levels(plan))
         update: AbstractUpdate = PerturbedObservations()
         if self.localization is not None:
             update = locally(self.localization, model, plan, perturbed=True)

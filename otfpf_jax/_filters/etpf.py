@@ -81,7 +81,7 @@ class ETPF(AbstractFilter):
             )
         require_full_rank(self.n, model, "`ETPF`", "`OTFPF(n)`")
         around = Around(self.inflation, self.rotate)
-        start = particle_start(self.n, self._matched, model, adaptive=around.adaptive)
+        start = particle_start(self.n, self._matched, model, levels=around.levels(plan))
         update = EnsembleTransform(self.blend, self.jitter)
         return Stepwise(start, drawn(self.n, model, self._stepping), update, around)
 

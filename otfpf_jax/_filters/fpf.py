@@ -75,8 +75,8 @@ class FPF(AbstractFilter):
         self.localization = None if localization is None else Localization(localization)
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
-        around = Around(self.inflation, self.rotate)
-        start = particle_start(self.n, self._matched, model, adaptive=around.adaptive)
+        around = Around(self.inflation, self.rotate, self.localization)
+        start = particle_start(self.n, self._matched, model, levels=around.levels(plan))
         update: AbstractUpdate = SquareRoot(symmetric=not self.rotate)
         if self.localization is not None:
             update = locally(self.localization, model, plan)

@@ -110,7 +110,8 @@ class OTFPF(AbstractFilter):
             )
 
     def method(self, model: AbstractModel, plan: Plan) -> AbstractMethod:
-        n, stepping, around = self.n, self._stepping, Around(self.inflation, self.rotate)
+        n, stepping = self.n, self._stepping
+        around = Around(self.inflation, self.rotate, self.localization)
         paper = has_paper_form(n, model, self.localization, self.gain)
         if paper and stepping.solver is None and not around.adaptive:
             return ThreePasses(
@@ -120,7 +121,7 @@ class OTFPF(AbstractFilter):
         scored = isinstance(self.gain, DiffusionMapGain)
         distorted = not is_linear(model) and n > dimension(model) and not scored
         start = particle_start(
-            n, self._matched, model, referenced=distorted, adaptive=around.adaptive
+            n, self._matched, model, referenced=distorted, levels=around.levels(plan)
         )
         update = self._update(model, plan)
         if paper and stepping.solver is not None:

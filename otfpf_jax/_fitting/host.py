@@ -17,6 +17,7 @@ from .differences import hessian_by_differences
 from .evaluation import AbstractEvaluator, State, hessian_times
 from .likelihood import Score
 from .objective import Family, Objective
+from .slopes import missing_slope
 from .survey import Survey
 from .trail import Point, Trail
 
@@ -99,11 +100,13 @@ class HostEvaluator(AbstractEvaluator):
             raise ValueError(f"{subject} {error}") from error
         if not np.isfinite(penalty := self.call(Family.penalty_at, self.objective.family, start.x)):
             raise ValueError(f"{subject} `penalty` returns {penalty} there.")
-        raise ValueError(
-            "The likelihood's gradient at the start of the fit is not finite. Start away from "
-            "points where `build` has no derivative, such as the root of zero. On a chaotic model, "
-            "use `truncate=`."
-        )
+        subject = "The likelihood's gradient at the start of the fit is not finite"
+        if (cause := missing_slope(self.objective, start.x)) is not None:
+            raise ValueError(f"{subject}: {cause}")
+        advice = "Start away from points where `build` has no derivative, such as the root of zero."
+        if not self._survey.linear:
+            advice += " On a chaotic model, use `truncate=`."
+        raise ValueError(f"{subject}. {advice}")
 
     def _way(self, way: Callable, work: float) -> gradients.Gradient:
         self._quickly = work < _LITTLE_WORK

@@ -29,6 +29,7 @@ class Survey(NamedTuple):
         exact: As in `AbstractMethod`.
         footprint: As in `Facts`.
         sensed: The models have a sensor that is not normal.
+        linear: The models are linear.
     """
 
     fingerprint: str
@@ -36,6 +37,7 @@ class Survey(NamedTuple):
     exact: bool
     footprint: int
     sensed: bool
+    linear: bool
 
     @staticmethod
     def of(family: Family, filter: Any, records: list[AbstractRecord], extras: Extras) -> "Survey":
@@ -57,7 +59,13 @@ class Survey(NamedTuple):
                 varying(model) or callable(model.impulse) or extras
             )
             exact = own_filter.method(model, facts.plan).exact
-            found[:] = constant, exact, facts.footprint, job.model.sensor is not None
+            found[:] = (
+                constant,
+                exact,
+                facts.footprint,
+                job.model.sensor is not None,
+                is_linear(model),
+            )
             return eqx.filter((model, whole.penalty_at(x), values), eqx.is_array_like)
 
         arrays = eqx.filter((family, filter), eqx.is_array)

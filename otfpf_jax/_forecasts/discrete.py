@@ -36,13 +36,16 @@ class DiscreteMap(AbstractMotion):
         def step(now: tuple[Augmented, tuple], t: Time, number: Array) -> tuple[Augmented, tuple]:
             (moving, failed), before, u = now, now[0].particles, interval.held
             after = at_each(lambda x: model.dynamics(t, x, u), before)
-            moving, fault = moving._replace(particles=after), culprit("step", t, before, after)
+            moving, fault = (
+                moving._replace(particles=after),
+                culprit(model, "step", t, before, after),
+            )
             if not interval.plan.noiseless:
                 own = None if key is None else jax.random.fold_in(key, number)
                 moving = self.noise.kick(moving, model, t, u, jnp.ones_like(t), own, before)
             return moving, select(failed[0], failed, (fault.present, fault.values))
 
-        none = culprit("step", interval.start, moving.particles, moving.particles)
+        none = culprit(model, "step", interval.start, moving.particles, moving.particles)
         first = moving, (none.present, none.values)
         moving, (present, values) = each_step(
             step, first, interval.start, interval.span, interval.plan.cells == 1

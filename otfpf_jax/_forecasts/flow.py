@@ -54,7 +54,8 @@ class Flow(AbstractMotion):
             )
 
         solution = integrate(self.stepping, pose, model, interval, *_apart(moving, interval))
-        faults = [*solver_culprits(model, interval, solution), *solution.faults()]
+        faults = solver_culprits(model, interval, solution, self.stepping.implicit)
+        faults += solution.faults()
         return _together(solution.result, solution.extra, interval), faults
 
 

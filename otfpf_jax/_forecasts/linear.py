@@ -9,9 +9,11 @@ from .._beliefs.moments import Moments
 from .._beliefs.predictions import GaussianPrediction, Sum
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul, row_norms
+from .._linalg.singular import ignoring_singularities
 from .._models.base import AbstractModel
-from .._models.coefficients import coefficients
+from .._models.coefficients import coefficients, varying
 from .._models.intervals import Interval
+from .._models.outputs import Outputs, sampled_outputs
 from .base import AbstractForecast, Keys
 
 
@@ -33,7 +35,17 @@ def predict(model: AbstractModel, belief: Moments, interval: Interval) -> Gaussi
     """The law of the observation and the state at the interval's end."""
     cov, floors = predicted_covariance(model, interval, belief.factored)
     means = predicted_means(model, interval, belief.mean, belief.residue)
-    return GaussianPrediction(interval, *means, cov, floors, belief.residue is not None)
+    compensated, faults = belief.residue is not None, []
+    if (outputs := varying_outputs(model, interval)) is not None:
+        interval, faults = outputs.marking(interval), outputs.faults
+    return GaussianPrediction(interval, *means, cov, floors, compensated, faults)
+
+
+def varying_outputs(model: AbstractModel, interval: Interval) -> Outputs | None:
+    """The output at the state zero, if it varies from row to row and so may not be finite."""
+    if interval.plan.continuous or not varying(model) & set("CDc"):
+        return None
+    return sampled_outputs(model, jnp.zeros_like(model.prior.mean)[None], interval)
 
 
 def predicted_means(
@@ -60,8 +72,12 @@ def predicted_means(
         small += transition.shift(interval.held) + matmul(flow, residue)
     if interval.plan.continuous:
         return Sum(large[:m], small[:m]), Sum(large[m:], small[m:])
-    expected = model.output(interval.end, large, interval.inputs)
-    return Sum(expected, matmul(_sampled(model, interval), small)), Sum(large, small)
+    C, offset = _sampled(model, interval), varying_outputs(model, interval)
+    if offset is None:
+        expected = model.output(interval.end, large, interval.inputs)
+    else:
+        expected = matmul(C, large) + offset.values[0]
+    return Sum(expected, matmul(C, small)), Sum(large, small)
 
 
 def predicted_covariance(
@@ -100,5 +116,21 @@ def floors_of(
 
 
 def _sampled(model: AbstractModel, interval: Interval) -> Float[Array, "m d"]:
-    """C at the interval's end."""
-    return coefficients(model, interval.end, interval.inputs, "C").C
+    """C at the interval's end, with zeros in a row that is harmless but not finite."""
+    t, u, zero = interval.end, interval.inputs, jnp.zeros_like(model.prior.mean)
+
+    def flat(_: Array) -> Array:
+        return coefficients(model, t, u, "C").C.reshape(1, -1)
+
+    if "C" in varying(model):
+        unread = ~interval.observed
+        C = ignoring_singularities(flat, zero[None], unread.repeat(len(zero))).reshape(
+            -1, len(zero)
+        )
+        C = jnp.where(unread[:, None] & ~jnp.isfinite(C), 0, C)
+    else:
+        C = coefficients(model, t, u, "C").C
+    if model.sensor is None or "c" not in varying(model):
+        return C
+    # Beside an infinite offset, such as the logarithm of no exposure, the state has no say.
+    return jnp.where(jnp.isinf(coefficients(model, t, u, "c").c)[:, None], 0, C)

@@ -16,7 +16,8 @@ from .._linalg.draws import Key, required
 from .._linalg.kernels import epsilon, matmul, null_pivots
 from .._models import covariance
 from .._models.base import Time
-from .._models.intervals import Interval, dosed, sampled_outputs
+from .._models.intervals import Interval, dosed
+from .._models.outputs import sampled_outputs
 from .base import AbstractForecast, Keys
 from .brownian import Increment, drawn
 from .feedback import Feedback
@@ -61,7 +62,7 @@ class ParticleSDE(AbstractForecast):
         solution = integrate(
             stepping, pose, model, interval, dosed(model, belief.particles, interval)
         )
-        outputs = sampled_outputs(model, solution.result, interval)
+        outputs = sampled_outputs(model, solution.result, interval).values
         faults += solution.faults()
         return EnsemblePrediction(interval, Ensemble(solution.result), outputs, faults=faults)
 

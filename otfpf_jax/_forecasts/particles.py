@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import final
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -14,9 +13,10 @@ from .._beliefs.predictions import EnsemblePrediction
 from .._linalg.draws import Key, standard_normal
 from .._linalg.kernels import diagonal
 from .._models.base import AbstractModel, dimension
-from .._models.intervals import Interval, dosed, sampled_outputs
+from .._models.intervals import Interval, dosed, sample_noises
 from .._models.linear import is_linear
 from .._models.nonlinear import sensor_noise_reads_state
+from .._models.outputs import sampled_outputs
 from .._models.plan import Plan
 from .._models.sensor import SensorNoise
 from .base import AbstractForecast, Keys
@@ -86,10 +86,13 @@ class ParticleForecast(AbstractForecast):
             return EnsemblePrediction(
                 self._noisier(interval, moved), ensemble, outputs, moved, faults
             )
-        outputs = sampled_outputs(model, moved.particles, interval)
-        suspects = output_culprits(model, interval, moved.particles, outputs)
-        interval = with_mean_noise(model, interval, moved.particles, ensemble.average)
-        return EnsemblePrediction(interval, ensemble, outputs, moved, faults, suspects)
+        outputs = sampled_outputs(model, moved.particles, interval, ensemble.weights is not None)
+        suspects = output_culprits(model, interval, moved.particles, outputs.values)
+        interval = with_mean_noise(
+            model, outputs.marking(interval), moved.particles, ensemble.average
+        )
+        faults = [*faults, *outputs.faults]
+        return EnsemblePrediction(interval, ensemble, outputs.values, moved, faults, suspects)
 
     def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
         if key is None or not (self.motion.exact and self.motion.noise.random):
@@ -121,10 +124,10 @@ def with_mean_noise(
     """The interval, with R's `average` over some points if R depends on the state."""
     if not sensor_noise_reads_state(model, interval.end, interval.own):
         return interval
-    covs = jax.vmap(model.sensor_noise, (None, 0, None))(interval.end, points, interval.own)
+    covs, no_var = sample_noises(model, points, interval.end, interval.inputs, interval.observed)
     covs = covs if covs.ndim == 3 else jnp.maximum(covs, 0)
     mean = average(covs.reshape(len(covs), -1)).reshape(covs.shape[1:])
-    return dataclasses.replace(interval, noise=SensorNoise.of(mean, len(interval.y)))
+    return dataclasses.replace(interval, noise=SensorNoise.of(mean, len(interval.y)), no_var=no_var)
 
 
 def motion_for(

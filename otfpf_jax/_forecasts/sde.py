@@ -67,7 +67,7 @@ class SolverSDE(AbstractMotion):
         probe = self.path is None or stepping.dt is None
         solution = integrate(stepping, pose, model, interval, start, copy, probe)
 
-        faults = [*solver_culprits(model, interval, solution), *solution.faults()]
+        faults = [*solver_culprits(model, interval, solution, slopes=False), *solution.faults()]
         if stepping.needs_commuting and not diffusion.additive and d > 1:
             ends = jnp.vstack([start[:, :d], solution.y[:, :d]])
             faults.insert(0, stepping.unless_commuting(diffusion.commutes(interval.start, ends)))

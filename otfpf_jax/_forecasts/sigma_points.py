@@ -23,7 +23,8 @@ from .._linalg.factored import Factored
 from .._linalg.kernels import gram, identity
 from .._models import covariance
 from .._models.base import AbstractModel, Time
-from .._models.intervals import Interval, dosed, sampled_outputs
+from .._models.intervals import Interval, dosed
+from .._models.outputs import sampled_outputs
 from .base import AbstractForecast, Keys
 from .culprits import output_culprits
 from .noise import AbstractKicks, depends_on_state
@@ -59,9 +60,10 @@ class SigmaForecast(AbstractForecast):
         m, d, suspects = len(interval.y), len(belief.mean), []
         outputs, origins = jnp.split(moved.carried, [interval.integrals], 1)
         if not interval.plan.continuous:
-            outputs = sampled_outputs(model, moved.particles, interval)
+            sampled = sampled_outputs(model, moved.particles, interval)
+            outputs, faults = sampled.values, [*faults, *sampled.faults]
             suspects = output_culprits(model, interval, moved.particles, outputs)
-            interval = with_mean_noise(model, interval, moved.particles, _mean)
+            interval = with_mean_noise(model, sampled.marking(interval), moved.particles, _mean)
         mean, joint = _moments(jnp.hstack([outputs, moved.particles, origins]))
         if moved.unresolved is not None:
             unit = identity(len(mean), mean)

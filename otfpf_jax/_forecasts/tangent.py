@@ -1,24 +1,26 @@
 """The forecast of moments by the model's tangent along their mean."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple, final
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._arrays import select
 from .._beliefs.moments import Moments
 from .._beliefs.predictions import GaussianPrediction, Sum
-from .._checks import Fault
+from .._checks import Fault, Verdict
 from .._linalg.factored import Factored
 from .._linalg.kernels import diagonal, identity, matmul, safe_sqrt
+from .._linalg.tracing import linearised
 from .._models import covariance
 from .._models.base import AbstractModel, Time
 from .._models.intervals import Interval, dosed
+from .._models.outputs import linearised_output
 from .._models.stepping import each_step
 from .base import AbstractForecast, Keys
-from .culprits import culprit, output_culprits, solver_culprits
+from .culprits import culprit, output_culprits, slope_culprit, solver_culprits
 from .flow import field_of, with_safe_steps
 from .integration import integrate
 from .linear import floors_of, joint_covariance
@@ -65,11 +67,11 @@ class TangentForecast(AbstractForecast):
             [],
         )
         if not interval.plan.continuous:
-            expected, C = _linearised(
-                lambda x: model.output(interval.end, x, interval.inputs), mean
-            )
-            suspects = output_culprits(model, interval, mean[None], jnp.append(expected, C)[None])
-            interval = with_mean_noise(model, interval, mean[None], lambda x: x[0])
+            outputs, C = linearised_output(model, mean, interval)
+            expected, faults = outputs.values[0], [*faults, *outputs.faults]
+            suspects = output_culprits(model, interval, mean[None], outputs.values)
+            suspects.append(slope_culprit("observe", interval.end, mean[None], C[None]))
+            interval = with_mean_noise(model, outputs.marking(interval), mean[None], lambda x: x[0])
         return GaussianPrediction(
             interval,
             Sum.of(expected),
@@ -82,29 +84,28 @@ class TangentForecast(AbstractForecast):
         )
 
 
-def _linearised(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """The value and the Jacobian."""
-    slope, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
-    return value, slope
-
-
 def _stepped(model: AbstractModel, mean: Array, interval: Interval) -> tuple[_Tangent, list[Fault]]:
     d, u, single = len(mean), interval.held, interval.plan.cells == 1
 
-    def step(now: tuple[_Tangent, Array], t: Time, _: Array) -> tuple[_Tangent, Array]:
-        (before, flow, gathered), last_finite = now
-        after, slope = _linearised(lambda x: model.dynamics(t, x, u), before)
+    def culprits(t: Time, before: Array, after: Array, slope: Array) -> Verdict:
+        value = culprit(model, "step", t, before[None], after[None])
+        return Verdict.of([value, slope_culprit("step", t, before[None], slope[None])])
+
+    def step(now: tuple[_Tangent, Verdict], t: Time, _: Array) -> tuple[_Tangent, Verdict]:
+        (before, flow, gathered), so_far = now
+        after, slope = linearised(lambda x: model.dynamics(t, x, u), before)
         noise = interval.process or covariance.factored(model.diffusion(t, before, u), d)
+        verdict = culprits(t, before, after, slope)
         if single:
-            return _Tangent(after, slope, noise), before
+            return _Tangent(after, slope, noise), verdict
         noise = (gathered.transform(slope) + noise).compress()
-        last_finite = jnp.where(jnp.isfinite(before).all(), before, last_finite)
-        return _Tangent(after, matmul(slope, flow), noise), last_finite
+        return _Tangent(after, matmul(slope, flow), noise), select(so_far.ok, verdict, so_far)
 
     unit = identity(d, mean)
-    first = _Tangent(mean, unit, Factored(0 * unit, 0 * unit)), mean
-    found, last_finite = each_step(step, first, interval.start, interval.span, single)
-    return found, [culprit("step", interval.start, last_finite[None], found.mean[None])]
+    nothing = Factored(0 * unit, 0 * unit)
+    first = _Tangent(mean, unit, nothing), culprits(interval.start, mean, mean, unit)
+    found, verdict = each_step(step, first, interval.start, interval.span, single)
+    return found, verdict.as_faults()
 
 
 def _integrated(
@@ -115,7 +116,7 @@ def _integrated(
 
     def field(t: Time, y: tuple, _: None) -> tuple:
         mean, flow, noise = y
-        velocity, slope = _linearised(lambda x: field_of(model, interval, t, x), mean[:d])
+        velocity, slope = linearised(lambda x: field_of(model, interval, t, x), mean[:d])
         added = jnp.pad(covariance.dense(model.diffusion(t, mean[:d], interval.held), d), (0, m))
         grown = matmul(slope, noise[:d])
         return velocity, matmul(slope, flow[:d]), grown + grown.T + added
@@ -132,14 +133,16 @@ def _integrated(
         problem = Problem(field, scale=scale if stepping.controls_itself else None)
         return with_safe_steps(problem, stepping, TimeScales.of(model, piece), y[0][None, :d])
 
-    mean, flow = _linearised(lambda x: dosed(model, x[None], interval)[0], belief.mean)
+    mean, flow = linearised(lambda x: dosed(model, x[None], interval)[0], belief.mean)
     start = (
         jnp.pad(mean, (0, m)),
         jnp.pad(flow, ((0, m), (0, 0))),
         jnp.zeros((d + m,) * 2, mean.dtype),
     )
     solution = integrate(stepping, pose, model, interval, start)
-    faults = solver_culprits(model, interval, solution._replace(y=solution.y[0][None]))
+    faults = solver_culprits(model, interval, solution._replace(y=solution.y[0][None]), slopes=True)
+    if callable(model.impulse):
+        faults.insert(0, slope_culprit("impulse", interval.start, belief.mean[None], flow[None]))
     mean, flow, noise = (jnp.roll(x, m, 0) for x in solution.result)
     found = _Tangent(mean, flow, Factored.of_matrix(jnp.roll(noise, m, 1)))
     return found, [*faults, *solution.faults()]

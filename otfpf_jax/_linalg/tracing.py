@@ -10,6 +10,12 @@ from jaxtyping import Array, PyTree
 
 from .kernels import scatter
 
+_POLYNOMIAL = {
+    *("add", "sub", "mul", "neg", "square", "reduce_sum", "dot_general", "otfpf_small_product"),
+    *("slice", "squeeze", "reshape", "transpose", "broadcast_in_dim", "concatenate", "stack"),
+    *("convert_element_type", "jit"),
+}
+
 
 def opened(function: Callable, *example: PyTree) -> tuple[Callable, list]:
     """`function` with the arrays that it closes over as a first argument, and those arrays."""
@@ -88,14 +94,43 @@ def probing_direction(
         scatter(x) * (k + 2) ** -0.5 if wanted else None
         for k, (x, wanted) in enumerate(zip(parameters, chosen, strict=True))
     ]
+    usable = _can_push(lambda: jvp_of_some(function, parameters, direction))
+    return direction if usable else [None] * len(direction)
+
+
+def has_forward_mode(function: Callable[[Array], PyTree], example: Array) -> bool:
+    """Whether `jax.jvp` takes the function, in its argument and in what it closes over."""
+    pure, captured = opened(function, example)
+    operands = [example, *captured]
+    tangents = [example, *(x if _is_traced_number(x) else None for x in captured)]
+    return _can_push(lambda: jvp_of_some(lambda x: pure(x[1:], x[0]), operands, tangents))
+
+
+def _can_push(push: Callable[[], PyTree]) -> bool:
     try:
         # JAX marks a rule for reverse mode alone, and raises only when it compiles the mark.
-        usable = "custom_lin" not in str(
-            jax.make_jaxpr(lambda: jvp_of_some(function, parameters, direction))()
-        )
+        return "custom_lin" not in _operations(jax.make_jaxpr(push)())
     except (NotImplementedError, TypeError, ValueError):
-        usable = False
-    return direction if usable else [None] * len(direction)
+        return False
+
+
+def is_polynomial(function: Callable[[Array], PyTree], example: Array) -> bool:
+    """Whether the function only adds, multiplies and rearranges, so that its slopes are finite."""
+    return _operations(jax.make_jaxpr(function)(example)) <= _POLYNOMIAL
+
+
+def _operations(program: Any) -> set[str]:
+    """The names of the operations in a program, and in the programs that those hold."""
+    names = {equation.primitive.name for equation in program.eqns}
+    for inner in jax.tree.leaves([list(equation.params.values()) for equation in program.eqns]):
+        names |= _operations(inner) if hasattr(inner, "eqns") else set()
+    return names
+
+
+def linearised(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """The value and the Jacobian."""
+    slope, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+    return value, slope
 
 
 def for_each(function: Callable, *rows: PyTree) -> PyTree:

@@ -7,22 +7,30 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.draws import Key, required
+from .._models.base import AbstractModel
 from .._models.intervals import Interval
+from .._models.plan import Plan
 from .._updates.base import Report
-from .adaptive import Adaptive, adapted
+from .._updates.localization import Localization
+from .adaptive import Adaptive, estimate, widened
 
 
 @dataclasses.dataclass(frozen=True)
 class Around:
-    """The options `inflation` and `rotate`."""
+    """The options `inflation` and `rotate`, and the update's `localization`."""
 
     inflation: Float[Array, ""] | Adaptive | None = None
     rotate: bool = False
+    localization: Localization | None = None
 
     @property
     def adaptive(self) -> bool:
         """Whether the inflation is estimated."""
         return isinstance(self.inflation, Adaptive)
+
+    def levels(self, plan: Plan) -> int:
+        """How many levels of inflation the ensemble remembers: one for each channel, or none."""
+        return plan.channels if self.adaptive else 0
 
     def factor(self, observed: Bool[Array, " m"]) -> Float[Array, ""]:
         """What a row multiplies the deviations from the mean by."""
@@ -40,12 +48,14 @@ class Around:
         return value.inflated(self.factor(observed))
 
     def after_update(
-        self, before: Any, posterior: Any, interval: Interval, report: Report
+        self, model: AbstractModel, before: Any, posterior: Any, interval: Interval, report: Report
     ) -> tuple[Any, Report, Float[Array, ""] | None]:
-        """The belief and the report after inflation, and its factor if that was estimated."""
+        """The belief and the report after inflation, and the largest factor if it is adaptive."""
         if not self.adaptive:
             link = self.inflated(report.link, interval.observed)
             return self.inflated(posterior, interval.observed), report._replace(link=link), None
-        factor, level = adapted(before.inflation_level, len(before.particles), interval, report)
-        posterior = dataclasses.replace(posterior.inflated(factor), inflation_level=level)
-        return posterior, report._replace(link=report.link and report.link.inflated(factor)), factor
+        wanted = estimate(before.inflation_level, len(before.particles), interval, report)
+        wider = widened(model, posterior, interval, wanted, self.localization)
+        link = report.link and report.link.widened(posterior.root(), wider.root())
+        wider = dataclasses.replace(wider, inflation_level=wanted.levels)
+        return wider, report._replace(link=link), wanted.factors.max()

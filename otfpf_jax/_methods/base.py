@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._beliefs.links import Link
@@ -107,11 +108,14 @@ class AbstractMethod(abc.ABC):
         """Goes through a block. The carry is the belief, and the rows are a `Track`."""
 
 
-def overflow(present: Any = True) -> Fault:
+def overflow(model: AbstractModel, present: Any = True) -> Fault:
     """The fault of an estimate or a likelihood that is not finite."""
-    return failure(
-        present,
-        "the estimate overflowed or became NaN. Look for an unstable mode that is not observed, "
-        "or a function that returns NaN. With a solver, try a smaller `dt` or `solver=None`. In "
-        "single precision, try `jax_enable_x64`.",
+    message = (
+        "the estimate overflowed or became NaN. Look for an unstable mode that is not observed"
     )
+    message += ", or a function that returns NaN." if model.has_functions else "."
+    if not model.discrete:
+        message += " With a solver, try a smaller `dt` or `solver=None`."
+    if model.prior.mean.dtype == np.float32:
+        message += " Single precision may be too little: try `jax_enable_x64`."
+    return failure(present, message)

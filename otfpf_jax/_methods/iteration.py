@@ -217,8 +217,9 @@ class Iteration(AbstractForecast):
         divergence = guess.divergence(posterior) / len(mean)
         failed = ~jnp.isfinite(divergence + report.log_likelihood)
         suspects = [x._replace(present=x.present & failed) for x in ahead.suspects]
-        verdict = Verdict.of([*ahead.faults, *suspects, overflow(failed)])
-        return _Outcome(made, posterior, divergence, report.expected, verdict)
+        verdict = Verdict.of([*ahead.faults, *suspects, overflow(model, failed)])
+        expected = Expected(*ahead.interval.without_stand_ins(*report.expected))
+        return _Outcome(made, posterior, divergence, expected, verdict)
 
 
 def _after(now: _Search, tried: _Outcome, fits: Array) -> _Search:

@@ -17,7 +17,7 @@ from .._linalg.draws import standard_normal
 from .._models.base import AbstractModel, dimension
 from .._models.intervals import Interval
 from .._models.plan import Plan
-from .._updates.base import AbstractUpdate, Report
+from .._updates.base import AbstractUpdate, Expected, Report
 from .._updates.kalman import KalmanUpdate
 from .around import Around
 from .base import AbstractMethod, Advance, Readings, Rows, Track, overflow
@@ -46,7 +46,9 @@ def by_exact_law(
     model: Any, before: Any, interval: Interval, prediction: Any, posterior: Any, report: Report
 ) -> Report:
     """The exact report from the moments at the interval's start, whatever a solver did since."""
-    return KalmanUpdate()(model, predict(model, before.moments(), interval), None)[1]
+    exact = predict(model, before.moments(), interval)
+    report = KalmanUpdate()(model, exact, None)[1]
+    return report._replace(expected=Expected(*exact.interval.without_stand_ins(*report.expected)))
 
 
 @final
@@ -100,8 +102,9 @@ class Stepwise(AbstractMethod):
         posterior, report = self.update(model, prediction, keys.update)
         posterior = prediction.unless_idle(self.around.rotated(posterior, keys.mixing), interval)
         report = self.score(model, belief, interval, prediction, posterior, report)
-        report = report._replace(faults=[*prediction.faults, *report.faults])
-        return self.around.after_update(belief, posterior, prediction.interval, report)
+        expected = Expected(*prediction.interval.without_stand_ins(*report.expected))
+        report = report._replace(faults=[*prediction.faults, *report.faults], expected=expected)
+        return self.around.after_update(model, belief, posterior, prediction.interval, report)
 
     def advance(
         self, model: Any, belief: Any, block: Block, snapshot: Callable[[Any], PyTree]
@@ -114,7 +117,7 @@ class Stepwise(AbstractMethod):
             readings = Readings(
                 report.innovations, *report.expected, report.log_likelihood, inflation
             )
-            verdict = Verdict.of([*report.faults, overflow(~finite)])
+            verdict = Verdict.of([*report.faults, overflow(model, ~finite)])
             return belief, (Track(mean, var, readings, report.link, ess), verdict)
 
         def predraw(count: Array) -> Keys:

@@ -17,12 +17,14 @@ from jaxtyping import Array, Float, PyTree
 
 from .._beliefs.moments import Moments, Whitened
 from .._beliefs.starts import AbstractStart
+from .._forecasts.linear import varying_outputs
 from .._linalg.draws import required
 from .._linalg.frames import random_basis
 from .._linalg.kernels import diagonal
 from .._linalg.scans import shifted
 from .._models.base import AbstractModel
-from .._models.coefficients import given
+from .._models.coefficients import OBSERVATION, given, varying
+from .._models.intervals import Interval
 from .._models.plan import Plan
 from .._updates.kalman import contradiction, link_of, posterior_covariance
 from .around import Around
@@ -99,13 +101,14 @@ class ThreePasses(AbstractMethod):
         if not block.schedule.plan.noisy_sensor:
             failures.append(self._contradiction(model, first, gains, block))
         failures.append(
-            Failure.of(overflow(), jnp.minimum(first_row(~gains.finite), means.overflow))
+            Failure.of(overflow(model), jnp.minimum(first_row(~gains.finite), means.overflow))
         )
         var, failure = jax.vmap(diagonal)(covs.matrix), functools.reduce(Failure.then, failures)
         each = means.rows
-        readings = Readings(
-            each.innovations, each.expected, gains.updates.variances, each.log_likelihood
-        )
+        expected = each.expected, gains.updates.variances
+        if varying(model) & set(OBSERVATION):
+            expected = block.map(functools.partial(_without_stand_ins, model), *expected)
+        readings = Readings(each.innovations, *expected, each.log_likelihood)
         track = Track(each.mean, var, readings, links, None)
         return Advance(last, track, snapshots, means.log_likelihood, failure)
 
@@ -146,6 +149,13 @@ class ThreePasses(AbstractMethod):
             kept, *block.kept((rotations, latest))
         )
         return belief(last, rotations[-1], latest[-1]), snapshots
+
+
+def _without_stand_ins(
+    model: AbstractModel, interval: Interval, mean: Array, var: Array
+) -> tuple[Array, Array]:
+    outputs = varying_outputs(model, interval)
+    return (interval if outputs is None else outputs.marking(interval)).without_stand_ins(mean, var)
 
 
 def passes_for(plan: Plan) -> Passes:

@@ -9,7 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import as_float
 from .._checks import Fault, deferred_checks, is_traced, is_vetted, not_finite
@@ -61,10 +61,13 @@ class AbstractModel(eqx.Module):
         """What can be wrong with the values."""
 
     @abc.abstractmethod
-    def faults_at(self, t: Time, x: Float[Array, " d"], held: Input, own: Input) -> Iterator[Fault]:
+    def faults_at(
+        self, t: Time, x: Float[Array, " d"], held: Input, own: Input, used: Bool[Array, " m"]
+    ) -> Iterator[Fault]:
         """What can be wrong at one point with the coefficients that are functions.
 
-        The dynamics get the inputs `held`, and the observation the row's `own`.
+        The dynamics get the inputs `held`, and the observation the row's `own`. Only the
+        channels that are `used` are checked.
         """
 
     @property

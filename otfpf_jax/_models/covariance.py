@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._checks import Fault, backend, first_fault, not_finite
 from .._linalg.factored import Factored
@@ -48,6 +48,13 @@ def faults(name: str, cov: Any) -> Iterator[Fault]:
     least = xp.linalg.eigvalsh(correlation)[0]
     message = expected + "its correlation matrix has the eigenvalue {0:.6g}."
     yield Fault(least < -tolerance, message, (least,))
+
+
+def with_unit_variances(cov: Array, chosen: Bool[Array, " n"]) -> Array:
+    """The covariance with the chosen components made independent, each with a variance of one."""
+    if cov.ndim < 2:
+        return jnp.where(chosen, 1, cov)
+    return jnp.where(chosen[:, None] | chosen, jnp.eye(len(cov), dtype=cov.dtype), cov)
 
 
 def dense(cov: Array, n: int) -> Float[Array, "n n"]:

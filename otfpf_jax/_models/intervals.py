@@ -15,10 +15,10 @@ from .._arrays import unless_differentiated
 from .._data.clock import Clock
 from .._data.inputs import Input
 from .._data.timeline import Steps, even_spacing
-from .._linalg.batched import at_each
 from .._linalg.factored import Factored
 from .._linalg.pieces import piecewise
-from .._sensors.channels import having, unwrapped
+from .._linalg.singular import ignoring_singularities
+from .._sensors.channels import having
 from . import covariance
 from .base import AbstractModel, Time, dimension
 from .coefficients import varying
@@ -40,7 +40,8 @@ class Interval:
 
     `y` is zero where it is not observed, and `noise` is its noise.
     `transition` is there if the filter asked for it. `process` is the Q of a discrete nonlinear
-    model, if that is constant.
+    model, if that is constant. `no_mean` and `no_var` mark the channels that are not observed and
+    for which the model gives no output or no noise, so that stand-ins were used.
     """
 
     start: Time
@@ -55,11 +56,23 @@ class Interval:
     transition: Transition | None
     plan: Plan = dataclasses.field(metadata={"static": True})
     process: Factored | None = None
+    no_mean: Bool[Array, " m"] | bool = False
+    no_var: Bool[Array, " m"] | bool = False
+
+    def without_stand_ins(self, mean: Array, var: Array) -> tuple[Array, Array]:
+        """The predicted observation, with NaN for whatever was computed from a stand-in."""
+        no_var = self.no_mean | self.no_var
+        return jnp.where(self.no_mean, jnp.nan, mean), jnp.where(no_var, jnp.nan, var)
 
     @property
     def integrals(self) -> int:
         """How many integrals of the output are observed: one for each channel, or none."""
         return len(self.y) * self.plan.continuous
+
+    @property
+    def used(self) -> Bool[Array, " m"]:
+        """The channels whose output and noise must be valid. Increments integrate them all."""
+        return self.observed | self.plan.continuous
 
     @property
     def own(self) -> Input:
@@ -76,12 +89,29 @@ def dosed(
     return particles + jax.vmap(dose(model, interval.start, interval.held, interval.due))(particles)
 
 
-def sampled_outputs(
-    model: AbstractModel, particles: Float[Array, "n d"], interval: Interval
-) -> Float[Array, "n m"]:
-    """What each particle expects of a sample at the interval's end."""
-    outputs = at_each(lambda x: model.output(interval.end, x, interval.inputs), particles)
-    return outputs if is_linear(model) else unwrapped(model.sensor, outputs)
+def sample_noises(
+    model: AbstractModel,
+    points: Float[Array, "n d"],
+    t: Time,
+    u: Float[Array, " p"] | None,
+    observed: Bool[Array, " m"],
+) -> tuple[Float[Array, "n m *m"], Bool[Array, " m"]]:
+    """R at each point, and the channels that are not observed and have no valid variance.
+
+    Those get a unit variance of their own, as where R = σ² / count for a count of zero.
+    """
+    m, shape = len(observed), jax.eval_shape(lambda: model.sensor_noise(t, points[0], u)).shape
+    full = len(shape) == 2
+
+    def flat(points: Array) -> Array:
+        covs = jax.vmap(model.sensor_noise, (None, 0, None))(t, points, u).reshape(len(points), -1)
+        return covs if full else jnp.broadcast_to(covs, (len(points), m))
+
+    ignored = ~(observed[:, None] & observed).ravel() if full else ~observed
+    covs = ignoring_singularities(flat, points, ignored).reshape(-1, *(m,) * (1 + full))
+    variances = jnp.diagonal(covs, axis1=1, axis2=2) if full else covs
+    unusable = ~observed & ~(jnp.isfinite(variances).all(0) & (variances.mean(0) >= 0))
+    return jax.vmap(covariance.with_unit_variances, (0, None))(covs, unusable), unusable
 
 
 def time_signal(model: AbstractModel, interval: Interval, states: Array, t: Time) -> Array:
@@ -170,7 +200,8 @@ class Schedule:
         step = row.step._replace(y=jnp.where(row.step.observed, row.step.y, 0))
         if transition is not None and step.due is not None:
             transition = transition.after(dose(self._model, step.start, step.held, step.due))
-        return Interval(*step, self._sensor(step, transition), transition, self.plan, self._process)
+        noise, no_var = self._sensor(step, transition)
+        return Interval(*step, noise, transition, self.plan, self._process, no_var=no_var)
 
     def without_data(self, step: Steps) -> Steps:
         """The steps, with zeros for all the data that the covariances do not depend on."""
@@ -192,15 +223,19 @@ class Schedule:
         differ = varying(self._model) & set("CR") or callable(self._model.impulse)
         self.rows = Row(steps._replace(span=span), slot, None if differ else same)
 
-    def _sensor(self, step: Steps, transition: Transition | None) -> SensorNoise:
+    def _sensor(
+        self, step: Steps, transition: Transition | None
+    ) -> tuple[SensorNoise, Array | bool]:
+        """The row's noise, and the channels in which that is a stand-in."""
         model: AbstractModel = self._model
         if self._noise is not None:
-            return self._noise.scale(step.span) if self.plan.continuous else self._noise
+            return self._noise.scale(step.span) if self.plan.continuous else self._noise, False
         # Where R depends on the state, the forecast puts its mean in the place of this.
         state = model.prior.mean
         if not self.plan.continuous:
-            cov = model.sensor_noise(step.end, state, step.inputs)
-        elif transition is not None and transition.sensor is not None:
+            covs, no_var = sample_noises(model, state[None], step.end, step.inputs, step.observed)
+            return self._noise_of(covs[0]), no_var
+        if transition is not None and transition.sensor is not None:
             cov = transition.sensor
         else:
             cov = _integral(
@@ -209,7 +244,7 @@ class Schedule:
                 step.start,
                 step.span,
             )
-        return self._noise_of(cov)
+        return self._noise_of(cov), False
 
     def _noise_of(self, cov: Array) -> SensorNoise:
         """A channel with a law of its own has no noise here, so that its output shows."""

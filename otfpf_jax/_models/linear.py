@@ -3,12 +3,22 @@
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-from jaxtyping import Array, Float, PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._checks import Fault, vet
 from .._data.inputs import Input, input_at
 from .._linalg.kernels import matmul
-from .._sensors.channels import Sensor, as_sensor, check_sensor, evaluate_sensor, uses_inputs
+from .._sensors.channels import (
+    Sensor,
+    as_sensor,
+    check_sensor,
+    evaluate_sensor,
+    having,
+    uses_inputs,
+)
+from .._sensors.counts import AbstractCount, Binomial
+from . import covariance
 from .base import AbstractModel, Time, as_jumps, check_prior, dimension, shared_faults
 from .coefficients import (
     DYNAMICS,
@@ -84,12 +94,28 @@ class AbstractLinearModel(AbstractModel):
             if value is not None and not callable(value):
                 yield from value_faults(self, name, value)
 
-    def faults_at(self, t: Time, x: Vector, held: Input, own: Input) -> Iterator[Fault]:
+    def faults_at(
+        self, t: Time, x: Vector, held: Input, own: Input, used: Bool[Array, " m"]
+    ) -> Iterator[Fault]:
         """What can be wrong with the coefficients that vary."""
         for names, u in ((DYNAMICS, held), (OBSERVATION, own)):
             now = coefficients(self, t, u, names)
             for name in sorted(varying(self) & set(names)):
-                yield from value_faults(self, name, getattr(now, name))
+                value = getattr(now, name)
+                if name in OBSERVATION:
+                    value = self._part_to_check(name, value, used)
+                yield from value_faults(self, name, value)
+
+    def _part_to_check(self, name: str, value: Array, used: Bool[Array, " m"]) -> Array:
+        """A coefficient of the observation, with valid numbers where any value is harmless."""
+        if name == "R":
+            return covariance.with_unit_variances(value, ~used)
+        if name != "c":
+            return jnp.where(used[:, None], value, 0)
+        # An infinite offset makes a count certain, and the forecast checks the sample against it.
+        zero = having(self.sensor, len(used), AbstractCount) & (value == -jnp.inf)
+        full = having(self.sensor, len(used), Binomial) & (value == jnp.inf)
+        return jnp.where(used & ~zero & ~full, value, 0)
 
     @property
     def has_functions(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._arrays import as_float, as_function, common_dtype
 from .._checks import Fault, backend, vet
@@ -92,12 +92,15 @@ class AbstractNonlinearModel(AbstractModel):
                 if eqx.is_inexact_array(leaf):
                     yield Fault(backend(leaf).isnan(leaf).any(), f"A parameter of `{name}` is NaN.")
 
-    def faults_at(self, t: Time, x: Vector, held: Input, own: Input) -> Iterator[Fault]:
+    def faults_at(
+        self, t: Time, x: Vector, held: Input, own: Input, used: Bool[Array, " m"]
+    ) -> Iterator[Fault]:
         """What can be wrong at one point with a noise that is a function."""
         if callable(self.Q):
             yield from covariance.faults("Q", self.diffusion(t, x, held))
         if callable(self.R):
-            yield from covariance.faults("R", self.sensor_noise(t, x, own))
+            noise = covariance.with_unit_variances(self.sensor_noise(t, x, own), ~used)
+            yield from covariance.faults("R", noise)
 
     @property
     def has_functions(self) -> bool:

@@ -10,11 +10,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._arrays import edited
 from .._data.clock import Clock
 from .._data.rows import AnyCalendar
+from .._filters.base import AbstractFilter
+from .._models.base import AbstractModel
+from .._models.linear import is_linear
 
 _DOUBLE = 'Call `jax.config.update("jax_enable_x64", True)` before making any array'
-# Each kind's message, in the order in which they are given. The fields are a `Finding`'s numbers.
+# Each kind's message, in the order in which they are given. The numbered fields are a
+# `Finding`'s numbers, and the named ones are advice that depends on the `Setting`.
 KINDS = {
     "rounded times": (
         "From {when}, the times are in single precision, which resolves only about {0:.2g} there, "
@@ -42,9 +47,13 @@ KINDS = {
     "outlier": (
         "At {when}, channel {0:.0f} is {1:.4g} standard deviations from its forecast, which spoils "
         "the estimates that follow. If the reading is a code for a missing value, such as -999, or "
-        "a glitch, replace it with NaN. If it is real, check its unit and the prior, that Q and R "
-        "are not far too small, and that A or `drift` is a rate of change and not a transition "
-        "matrix."
+        "a glitch, replace it with NaN. If it is real, check its unit and the prior, and that "
+        "{noises} are not far too small.{dynamics}"
+    ),
+    "overinflated": (
+        "By {when}, `inflation` has made the variance of state component {0:.0f} at least ten "
+        "times larger, since it also widens what the rows do not observe. Use "
+        '`inflation="adaptive"`, which widens only what each update has shrunk, or a larger Q.'
     ),
     "collapse": (
         "At {when}, the weights collapsed onto {0:.1f} effective particles of {1:.0f}, so the "
@@ -54,17 +63,14 @@ KINDS = {
     ),
     "large": (
         "From about {when}, the innovations are far too large: those of channel {0:.0f} reach at "
-        "least {1:.1f} times their predicted size. The filter has lost the track, or Q or R is too "
-        "small. Check that A or `drift` is a rate of change in continuous time, and not a "
-        "transition matrix. Estimate Q and R with `fit`; give an ensemble more particles or "
-        "`inflation`."
+        "least {1:.1f} times their predicted size. The filter has lost the track, or {noises} are "
+        "too small.{dynamics} Estimate the noises with `fit`.{ensemble}"
     ),
     "correlated": (
         "From about {when}, the innovations are correlated in time: by {1:.2f} at lag {2:.0f} in "
-        "channel {0:.0f}. The model lacks something, such as a trend, a cycle or an input, or Q "
-        "and R are out of proportion. Check that A or `drift` is a rate of change in continuous "
-        "time, and not a transition matrix. Look at `plot.autocorrelation`, and estimate Q and R "
-        "with `fit`."
+        "channel {0:.0f}. The model lacks something, such as a trend, a cycle or an input, or "
+        "{noises} are out of proportion.{dynamics} Look at `plot.autocorrelation`, and estimate "
+        "the noises with `fit`."
     ),
 }
 _FIELDS = 3
@@ -97,15 +103,51 @@ class Finding(NamedTuple):
         return self._replace(present=self.present & ~explained)
 
 
+class Setting(NamedTuple):
+    """What kind of model and filter ran, which decides the advice that fits."""
+
+    discrete: bool
+    linear: bool
+    sensor: bool
+    particles: bool
+    inflation: bool
+
+    @staticmethod
+    def of(model: AbstractModel, filter: AbstractFilter) -> "Setting":
+        """That of a run."""
+        options = hasattr(filter, "n"), hasattr(filter, "inflation")
+        return Setting(model.discrete, is_linear(model), model.sensor is not None, *options)
+
+    def advice(self) -> dict[str, str]:
+        """The named fields of the messages in `KINDS`."""
+        rate = "a rate of change in continuous time, and not"
+        dynamics = {
+            (False, True): f"A is {rate} a transition matrix",
+            (False, False): f"`drift` returns {rate} the next state",
+            (True, True): "F is the transition matrix of one unit of the data's time",
+            (True, False): "`step` returns the next state, and not its change",
+        }[self.discrete, self.linear]
+        more = " Give the ensemble more particles" + " or `inflation`" * self.inflation + "."
+        return {
+            "noises": "Q and the sensor's scatter" if self.sensor else "Q and R",
+            "dynamics": f" Check that {dynamics}.",
+            "ensemble": more if self.particles else "",
+        }
+
+
 class Doubts(eqx.Module):
-    """For each of `KINDS`, the first row or else −1, its time, and the numbers for its message."""
+    """For each of `KINDS`, the first row or else −1, its time, and the numbers for its message.
+
+    The `Setting` is an array, so that the results of different models and filters can be stacked.
+    """
 
     rows: Int[Array, " kinds"]
     clock: Clock
     numbers: Float[Array, "kinds fields"]
+    setting: Bool[Array, " flags"]
 
     @staticmethod
-    def of(findings: dict[str, Finding], clock: Clock) -> "Doubts":
+    def of(findings: dict[str, Finding], clock: Clock, setting: Setting) -> "Doubts":
         """Collects findings by kind, inside a compiled program."""
         assert findings.keys() <= KINDS.keys()
         absent = Finding(jnp.array(False), jnp.array(0))
@@ -114,16 +156,20 @@ class Doubts(eqx.Module):
         rows = jnp.where(present, jnp.array([f.row for f in found], jnp.int32), -1)
         padded = [f.numbers + (0,) * (_FIELDS - len(f.numbers)) for f in found]
         numbers = jnp.where(present[:, None], jnp.array(padded, jnp.float32), 0)
-        return lax.stop_gradient(Doubts(rows, clock[jnp.maximum(rows, 0)], numbers))
+        return lax.stop_gradient(
+            Doubts(rows, clock[jnp.maximum(rows, 0)], numbers, jnp.array(setting))
+        )
 
     def only_if(self, ok: Bool[Array, ""]) -> "Doubts":
         """A failed run has no doubts, since its values mean nothing."""
-        return Doubts(jnp.where(ok, self.rows, -1), self.clock, jnp.where(ok, self.numbers, 0))
+        return edited(
+            self, rows=jnp.where(ok, self.rows, -1), numbers=jnp.where(ok, self.numbers, 0)
+        )
 
     def without(self, kind: str) -> "Doubts":
         """All the others."""
         kept = np.array([name != kind for name in KINDS])
-        return Doubts(jnp.where(kept, self.rows, -1), self.clock, self.numbers)
+        return edited(self, rows=jnp.where(kept, self.rows, -1))
 
     @property
     def none(self) -> Bool[Array, ""]:
@@ -144,11 +190,11 @@ class Doubts(eqx.Module):
         return messages
 
     def _describe(self, member: tuple, calendar: AnyCalendar | None) -> Iterator[str]:
-        clock = self.clock[member]
+        clock, advice = self.clock[member], Setting(*self.setting[member].tolist()).advice()
         for k, (row, message) in enumerate(zip(self.rows[member], KINDS.values(), strict=True)):
             if row >= 0:
                 when = f"{_time(clock[k : k + 1], calendar)} (row {row})"
-                yield message.format(*self.numbers[member][k].tolist(), when=when)
+                yield message.format(*self.numbers[member][k].tolist(), when=when, **advice)
 
 
 def _time(clock: Clock, calendar: AnyCalendar | None) -> str:

@@ -27,9 +27,10 @@ from .._models.base import AbstractModel
 from .._models.intervals import Interval, Schedule
 from .._models.linear import inputs_reach_covariances, is_linear
 from .._sensors.channels import for_warnings, row_faults
-from .doubts import Doubts, Finding
+from .doubts import Doubts, Finding, Setting
 from .loop import sweep
 from .misfit import misfits
+from .overinflation import growth_findings, watch_growth
 from .result import Result, Snapshot
 from .rounding import Estimate, rounding_findings, watch_rounding
 from .setup import Facts, Job, check_job
@@ -82,10 +83,16 @@ class Pass(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    """The belief, and in single precision how many steps' rounding errors it still holds."""
+    """The belief, and what is watched from block to block.
+
+    Attributes:
+        memory: In single precision, how many steps' rounding errors the belief still holds.
+        growth: Under a fixed inflation, the sums of `watch_growth`.
+    """
 
     belief: Any
     memory: Float[Array, " d"] | None
+    growth: Float[Array, " d"] | None
 
 
 @usual_promotion()
@@ -125,7 +132,9 @@ def forward_pass(
 
     def through() -> Pass:
         stale = failure(~state.ok, "`state` comes from a run that failed, and cannot be continued.")
-        run = _Run(method, model, job, facts, steps, snapshot, every, truncate)
+        run = _Run(
+            method, model, job._replace(filter=filter), facts, steps, snapshot, every, truncate
+        )
         done = run.from_state(state, [stale, *faults], {"zero variance": zero_variance})
         numbers = done.state._belief, done.log_likelihood, done.readings, done.snapshots
         belief, total, readings, snapshots = marked(numbers, model, blind)
@@ -160,9 +169,11 @@ class _Run(NamedTuple):
         # Idle steps are not counted, so that pieces draw the same numbers as the whole.
         active = (~steps.idle).astype(jnp.uint32)
         cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0
-        (belief, memory), (track, losses), snapshots, log_likelihood, failure = sweep(
-            functools.partial(_advance, method, model, snapshot),
-            _Carry(state._belief, state._rounding),
+        inflation = getattr(job.filter, "inflation", None)
+        sums = jnp.zeros_like(state._belief.mean) if facts.inflates else None
+        (belief, memory, sums), (track, losses, growth), snapshots, log_likelihood, failure = sweep(
+            functools.partial(_advance, method, model, inflation, snapshot),
+            _Carry(state._belief, state._rounding, sums),
             Schedule(model, steps, data._clock, plan, method.uses_transitions, padding),
             Marks(state._count + jnp.cumsum(active) - active, cuts, padding),
             (lambda _: Keys()) if state._stream is None else state._stream.keys_at,
@@ -174,6 +185,10 @@ class _Run(NamedTuple):
         innovations = for_warnings(model.sensor, track.readings.innovations)
         findings = findings | misfits(innovations, steps.observed, track.ess, layout.n)
         findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0, padding)
+        findings |= growth_findings(
+            sums, growth, (len(active) if job.length is None else job.length) - 1
+        )
+        doubts = Doubts.of(findings, data._clock, Setting.of(model, job.filter))
         end = State(
             belief,
             data._clock[-1],
@@ -193,12 +208,17 @@ class _Run(NamedTuple):
             steps.observed,
             track.links,
             snapshots,
-            Doubts.of(findings, data._clock).only_if(verdict.ok),
+            doubts.only_if(verdict.ok),
         )
 
 
 def _advance(
-    method: AbstractMethod, model: AbstractModel, snapshot: Callable, carry: _Carry, block: Block
+    method: AbstractMethod,
+    model: AbstractModel,
+    inflation: Any,
+    snapshot: Callable,
+    carry: _Carry,
+    block: Block,
 ) -> Advance:
     """One block, with the checks that are the same for every filter."""
     first, memory, losses = carry.belief, carry.memory, None
@@ -207,7 +227,9 @@ def _advance(
     before = shifted(Estimate(first.mean, first.var), after)
 
     def checked(interval: Interval, mean: Array, padding: Array | None) -> Verdict:
-        faults = list(model.faults_at(interval.end, mean, interval.held, interval.own))
+        faults = list(
+            model.faults_at(interval.end, mean, interval.held, interval.own, interval.used)
+        )
         faults += row_faults(model.sensor, interval.y, interval.observed, interval.inputs)
         if padding is not None:
             faults = [fault._replace(present=fault.present & ~padding) for fault in faults]
@@ -218,7 +240,11 @@ def _advance(
     if memory is not None:
         compensated = first.compensates and is_linear(model)
         memory, losses = watch_rounding(model, block, before, after, memory, compensated)
-    return done._replace(carry=_Carry(done.carry, memory), rows=(done.rows, losses))
+    sums, growth = carry.growth, None
+    if sums is not None:
+        observed = block.rows.step.observed
+        sums, growth = watch_growth(inflation, observed, before.var, after.var, sums)
+    return done._replace(carry=_Carry(done.carry, memory, sums), rows=(done.rows, losses, growth))
 
 
 def _calendar_after(state: State, data: AbstractRecord) -> Any:

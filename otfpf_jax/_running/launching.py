@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._arrays import edited
+from .._beliefs.ensemble import Ensemble
 from .._checks import Verdict, is_traced
 from .._compiling.eager import is_eager
 from .._data.padding import FEWEST_ROWS, padded, shared_length
@@ -72,11 +73,16 @@ def _trimmed(result: Result, length: int, every: int) -> Result:
 
 
 def _fit_to_carry(result: Result, given: State | None) -> Result:
-    """The result, with no reference in its state if the given one is traced and has none.
+    """The result, with its ensemble in the form of the given one if that is traced.
 
-    That may be the carry of a loop, which must keep its form, from a file of version 1.
+    A state from an older file has no `reference`, or one level of inflation for all channels. It
+    may be the carry of a loop, whose structure and shapes must not change.
     """
-    if given is None or getattr(given._belief, "reference", 0) is not None or not is_traced(given):
+    before, after = given and given._belief, result.state._belief
+    if not (isinstance(before, Ensemble) and isinstance(after, Ensemble) and is_traced(given)):
         return result
-    belief = dataclasses.replace(result.state._belief, reference=None)  # type: ignore[call-arg]
-    return dataclasses.replace(result, state=dataclasses.replace(result.state, _belief=belief))
+    if before.reference is None:
+        after = dataclasses.replace(after, reference=None)
+    if getattr(before.inflation_level, "ndim", None) == 0 and after.inflation_level is not None:
+        after = dataclasses.replace(after, inflation_level=after.inflation_level.mean())
+    return dataclasses.replace(result, state=dataclasses.replace(result.state, _belief=after))

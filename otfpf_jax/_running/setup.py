@@ -29,6 +29,7 @@ from .._data.records import (
 )
 from .._data.timeline import known_evenness, most_cells
 from .._filters.base import AbstractFilter
+from .._methods.adaptive import Adaptive
 from .._models.base import (
     AbstractModel,
     as_built,
@@ -83,13 +84,15 @@ class Vetted(NamedTuple):
 class Facts(NamedTuple):
     """What was found out about a job before compiling.
 
-    `versions` are those of the filter's functions and of the model's. They only keep programs
-    apart that would otherwise be taken for one.
+    `inflates` says that the filter may have a fixed inflation above one. `versions` are those of
+    the filter's functions and of the model's. They only keep programs apart that would otherwise
+    be taken for one.
     """
 
     plan: Plan
     layout: Layout
     vetted: Vetted
+    inflates: bool
     versions: tuple[Version | None, Version | None] = (None, None)
 
     @property
@@ -181,7 +184,14 @@ def prepare_inline(
         cells = most_cells(since, data._clock, fixed_dt)
         # A discrete model has a shortcut for single steps, and one program for all else.
         plan = plan._replace(cells=None if model.discrete and cells != 1 else cells)
-    return Job(filter, model, data), Facts(plan, layout, vetted)
+    return Job(filter, model, data), Facts(plan, layout, vetted, _may_inflate(filter))
+
+
+def _may_inflate(filter: AbstractFilter) -> bool:
+    inflation = getattr(filter, "inflation", None)
+    if inflation is None or isinstance(inflation, Adaptive):
+        return False
+    return is_traced(inflation) or bool((np.asarray(inflation) > 1).any())
 
 
 class _Parts:

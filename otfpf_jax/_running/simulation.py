@@ -124,7 +124,8 @@ def _simulate(
     steps, misplaced = steps_through(blank, model, plan, start_of(blank), first_input)
     verdict = verdict.then(Verdict.of(misplaced))
     shape = len(steps.span), m
-    steps = steps._replace(y=jnp.zeros(shape, dtype), observed=jnp.ones(shape, bool))
+    # Every channel is wanted, but has no sample yet that the model could rule out.
+    steps = steps._replace(y=jnp.full(shape, jnp.nan, dtype), observed=jnp.ones(shape, bool))
     forecast = ParticleForecast(1, motion_for(model, stepping, 1, RandomNoise(), given))
     if given is not None:
         verdict = verdict.then(Verdict.of([given.too_short(steps.end)]))
@@ -137,7 +138,11 @@ def _simulate(
         return Keys(forecast.predraw(model, plan, process_key), normal, law_key)
 
     def step(path: Ensemble, interval: Interval, keys: Any) -> tuple:
-        faults = list(model.faults_at(interval.end, path.particles[0], interval.held, interval.own))
+        faults = list(
+            model.faults_at(
+                interval.end, path.particles[0], interval.held, interval.own, interval.used
+            )
+        )
         ahead = forecast(model, path, interval, keys)
         root = ahead.interval.noise.root(interval.observed)
         y = ahead.outputs + covariance.colour(root, keys.update)

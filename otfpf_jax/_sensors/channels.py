@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._arrays import edited, to_device
-from .._checks import Fault
+from .._checks import Fault, FilterError
 from .._models.from_inputs import FromInputs, check_inputs
 from .._models.point import Point
 from .base import AbstractLaw, AbstractSensor
-from .counts import AbstractCount
+from .counts import CERTAIN, AbstractCount
 from .density import Density
-from .readings import Angle, Normal, StudentT
+from .readings import Normal, StudentT
 
 Sensor = AbstractSensor | tuple[AbstractSensor, ...] | None
 Inputs = Float[Array, " p"] | None
@@ -181,16 +181,39 @@ def drawn(sensor: Sensor, normal: Array, outputs: Array, u: Inputs, key: PRNGKey
     return normal
 
 
-def unwrapped(sensor: Sensor, outputs: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    """The outputs, with each angle on the turn that is nearest the mean of its channel."""
-    if not (angles := having(sensor, outputs.shape[1], Angle)).any():
-        return outputs
-    values = lax.stop_gradient(outputs)
-    centre = jnp.arctan2(jnp.sin(values).sum(0), jnp.cos(values).sum(0))
-    # Values that cover more than a turn were never wrapped, and their turns mean something.
-    cut = angles & (jnp.ptp(values, axis=0) <= 2 * np.pi)
-    turns = jnp.round((values - centre) / (2 * np.pi))
-    return outputs - jnp.where(cut, 2 * np.pi * turns, 0)
+def certain_counts(
+    sensor: Sensor,
+    outputs: Float[Array, "n m"],
+    y: Float[Array, " m"],
+    observed: Bool[Array, " m"],
+    u: Inputs,
+    weighted: bool,
+) -> tuple[Float[Array, "n m"], list[Fault]]:
+    """The outputs, with ±`CERTAIN` for an infinite one that leaves a count only one value.
+
+    The fault is that of a sample with another value. Unless the points are `weighted`, all must
+    agree, since the moments of a stand-in and an ordinary output would mean nothing.
+    """
+    if not having(sensor, len(y), AbstractCount).any():
+        return outputs, []
+    only = jnp.full_like(outputs, jnp.nan)
+    for group in groups(sensor, len(y), u, y.dtype):
+        if having(sensor, len(y), AbstractCount)[group.channels[0]]:
+            found = group.map(lambda law, s: law.only_count(s), lax.stop_gradient(outputs).T)
+            only = only.at[:, group.channels].set(lax.stop_gradient(found).T)
+    certain = ~jnp.isnan(only)
+    if not weighted:
+        certain &= (outputs == outputs[0]).all(0)
+    ruled_out = observed & (certain & (jnp.abs(y - only) > 0)).all(0)
+    first = jnp.argmax(ruled_out)
+    fault = Fault(
+        ruled_out[first],
+        "in channel {0:.0f}, the model's rate or chance leaves only a count of {1:.12g}, but the "
+        "sample is {2:.12g}. Check that row's exposure, or give the rate a small positive floor.",
+        (first, only[0, first], y[first]),
+        FilterError,
+    )
+    return jnp.where(certain, jnp.where(outputs > 0, CERTAIN, -CERTAIN), outputs), [fault]
 
 
 def row_faults(sensor: Sensor, y: Array, observed: Array, u: Inputs) -> Iterator[Fault]:

@@ -25,6 +25,9 @@ from .base import (
 )
 from .quadrature import Peak, tilt
 
+# It stands for an infinite output, since e to the minus this rounds to exactly zero.
+CERTAIN = 1000.0
+
 
 class AbstractCount(AbstractLaw):
     """A law of 0, 1, 2, …"""
@@ -43,6 +46,11 @@ class AbstractCount(AbstractLaw):
         # Cutting the count's own chance at random makes the innovation exactly normal.
         part = jax.random.uniform(key, dtype=y.dtype) * jnp.exp(tilted.evidence.log_likelihood)
         return tilted.with_tails(lower - part, upper + part)
+
+    def only_count(self, s: Outputs) -> Outputs:
+        """The one count that an infinite output allows, or NaN where it allows several or none."""
+        most = self.trials if isinstance(self, Binomial) else jnp.nan
+        return jnp.where(s == -jnp.inf, 0, jnp.where(s == jnp.inf, most, jnp.nan)).astype(s.dtype)
 
     def impossible(self, y: Scalar) -> Iterator[tuple[Any, str]]:
         """Whether no output could give this sample, with what is needed in its place."""

@@ -69,7 +69,7 @@ def _steer(
             value = interval.span * model.output(interval.end, x, interval.held)
         else:
             value = model.output(interval.end, x, interval.inputs)
-        return covariance.colour(whitener, value[None])[0]
+        return covariance.colour(whitener, jnp.where(interval.observed, value, 0)[None])[0]
 
     # An increment is taken as a sample at its end, corrected by the mean output along the way.
     surprise = covariance.colour(whitener, interval.y - outputs).mean(0)

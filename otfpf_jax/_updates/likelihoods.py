@@ -13,7 +13,7 @@ from .._beliefs.predictions import EnsemblePrediction
 from .._checks import Fault
 from .._models import covariance
 from .._models.base import AbstractModel
-from .._models.intervals import Interval
+from .._models.intervals import Interval, sample_noises
 from .._models.nonlinear import sensor_noise_reads_state
 from .._models.sensor import SensorNoise
 from .._sensors.channels import groups, having
@@ -30,13 +30,14 @@ def log_likelihoods(
     if not sensor_noise_reads_state(model, interval.end, interval.own):
         return logs, singular
 
-    def with_own_noise(x: Array, output: Array) -> Array:
-        noise = SensorNoise.of(model.sensor_noise(interval.end, x, interval.own), len(output))
-        log, noise_free = _gaussian(output[None], noise, interval)
+    def with_own_noise(cov: Array, output: Array) -> Array:
+        log, noise_free = _gaussian(output[None], SensorNoise.of(cov, len(output)), interval)
         # A particle that expects no noise has missed the observation.
         return jnp.where(noise_free.present, -jnp.inf, log[0])
 
-    return jax.vmap(with_own_noise)(prediction.ensemble.particles, outputs), singular
+    points = prediction.ensemble.particles
+    covs = sample_noises(model, points, interval.end, interval.inputs, interval.observed)[0]
+    return jax.vmap(with_own_noise)(covs, outputs), singular
 
 
 def _by_laws(

@@ -16,7 +16,7 @@ from .._linalg.frames import Frame
 from .._linalg.kernels import matmul, safe_sqrt, squared_distances
 from .._linalg.sinkhorn import sinkhorn
 from .._models.base import AbstractModel
-from .._models.intervals import sampled_outputs
+from .._models.outputs import sampled_outputs
 from .._sensors.channels import having
 from .analysis import analyse
 from .base import AbstractUpdate, Report
@@ -47,7 +47,7 @@ class EnsembleTransform(AbstractUpdate):
 
         rest = jnp.where(having(model.sensor, len(interval.y)), 1, safe_sqrt(1 - share))
         remaining = dataclasses.replace(interval, y=rest * interval.y)
-        moved = rest * sampled_outputs(model, evened.particles, interval)
+        moved = rest * sampled_outputs(model, evened.particles, interval).values
         if model.sensor is None:
             posterior = Ensemble(analyse(evened, moved, remaining).update())
         else:
