@@ -34,6 +34,7 @@ api: .venv/installed-dev
 
 pictures: .venv/installed-dev
 	.venv/bin/python docs/make_pictures.py
+	.venv/bin/otfpf demo --output docs/demo.png
 
 # The peers need Python 3.12 or later, and have an environment of their own.
 bench-env:
