@@ -79,12 +79,17 @@ def checked_model(file: ModelFile, parameters: Mapping[str, float], first: Any) 
 def build_data(frame: pd.DataFrame, file: ModelFile) -> fpf.Samples | fpf.Increments:
     """The table as the kind of data that the model file declares."""
     data, dated = file.data, isinstance(frame.index, pd.DatetimeIndex)
+    observe, rows = list(data.observe), frame
+    if data.kind == "increments":
+        # `from_frame` would take them for running totals, which may not differ at one time.
+        rows = frame.copy()
+        rows[observe] = 0.0
     with warnings.catch_warnings():
         # The reader has said so already, with the line.
         warnings.filterwarnings("ignore", SKIPPED)
         record = (fpf.Samples if data.kind == "samples" else fpf.Increments).from_frame(
-            frame,
-            observe=(observe := list(data.observe)),
+            rows,
+            observe=observe,
             inputs=list(data.inputs) if file.model.takes_inputs else None,
             time_unit=data.time_unit if dated or (data.time_unit == "row" and data.time) else None,
             interpolate=data.interpolate,

@@ -21,7 +21,7 @@ def read_entries(value: object, names: Collection[str]) -> Entries:
 
 def names_in(entries: Entries) -> set[str]:
     """The names that some entries use."""
-    return {name for expression in _leaves(entries) for name in expression.names}
+    return {name for expression in leaves(entries) for name in expression.names}
 
 
 def evaluate(entries: Entries, values: Mapping[str, ArrayLike]) -> Any:
@@ -68,9 +68,10 @@ def _parsed(value: object, names: Collection[str]) -> Entries:
     return Expression((as_number(value),))
 
 
-def _leaves(entries: Entries) -> Iterator[Expression]:
+def leaves(entries: Entries) -> Iterator[Expression]:
+    """The expressions, row by row."""
     if isinstance(entries, Expression):
         yield entries
     else:
         for entry in entries:
-            yield from _leaves(entry)
+            yield from leaves(entry)

@@ -85,6 +85,27 @@ class Expression:
                 stack.append(values[step] if isinstance(step, str) else step)
         return stack[0]
 
+    def vanishes(self, known: Mapping[str, float]) -> bool:
+        """Whether it is sure to be zero at the `known` values, whatever the other names hold."""
+        stack: list[float | None] = []
+        for step in self.steps:
+            if isinstance(step, _Apply):
+                stack[-step.arity :] = [_if_known(step.operation, stack[-step.arity :])]
+            else:
+                stack.append(known.get(step) if isinstance(step, str) else step)
+        return stack[0] == 0
+
+
+def _if_known(operation: str, arguments: list[float | None]) -> float | None:
+    """An operation's result, where `None` stands for a number that is not known."""
+    numbers = [x for x in arguments if x is not None]
+    if len(numbers) == len(arguments):
+        return float(jnp.asarray(_OPERATIONS[operation](*numbers)))
+    if operation == "*":
+        return 0.0 if 0 in arguments else None
+    # A divisor or an exponent for which this fails gives no finite number, and so a loud failure.
+    return 0.0 if operation in ("/", "**", "^") and arguments[0] == 0 else None
+
 
 def parse_expression(text: str, parameters: Collection[str]) -> Expression:
     """Parse `text`, in which the given parameter names may appear."""

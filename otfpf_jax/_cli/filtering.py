@@ -13,9 +13,11 @@ import otfpf_jax as fpf
 from otfpf_jax._cli import limits
 from otfpf_jax._cli.assembly import build_data, checked_model, first_inputs
 from otfpf_jax._cli.cache import add_cache_option
+from otfpf_jax._cli.continuing import following_on, new_series
 from otfpf_jax._cli.errors import CommandError, Doubt, print_notes, quote
 from otfpf_jax._cli.filter_choice import add_filter_options, chosen_filter, whole_number
 from otfpf_jax._cli.future import extended
+from otfpf_jax._cli.input_roles import InputRoles, input_roles
 from otfpf_jax._cli.messages import errors_in_file_terms, in_file_terms
 from otfpf_jax._cli.model_file import ModelFile, read_model_file
 from otfpf_jax._cli.output import check_outputs, format_csv, write_stdout, write_text
@@ -67,8 +69,8 @@ def _filter(arguments: argparse.Namespace) -> None:
     check_outputs([arguments.output, arguments.plot], inputs=filter(None, [arguments.state]))
     notes: list[str] = []
     file = read_model_file(arguments.model, notes)
-    values, data = _current_values(file, notes), file.data
-    tables = read_tables(arguments.data, data, ReadOptions.from_arguments(arguments), notes)
+    values, data, roles = _current_values(file, notes), file.data, input_roles(file)
+    tables = read_tables(arguments.data, data, ReadOptions.from_arguments(arguments), notes, roles)
     model = checked_model(file, values, first_inputs(file, tables[0].frame))
     predicted = [f"{name}_predicted" for name in data.observe if arguments.predictions]
     names = _state_names(file, len(model.prior.mean), predicted)
@@ -77,17 +79,16 @@ def _filter(arguments: argparse.Namespace) -> None:
             f"--plot draws at most {limits.PLOT_PANELS} states and columns, or series."
         )
     states = read_states(arguments.state, bool(data.series)) if arguments.state else {}
+    notes.extend(new_series(tables, states))
 
     done = []
     for k, table in enumerate(tables):
         if (first := first_inputs(file, table.frame)) is not None:
             model = checked_model(file, values, first)
-        if states and table.name not in states:
-            notes.append(f"the series {quote(table.name)} is new, so it starts from the prior.")
         with errors_in_file_terms([table], data), warnings.catch_warnings():
             warnings.simplefilter("ignore", fpf.FilterWarning)
             done.append(
-                _one_series(arguments, file, model, table, k, states.get(table.name), notes)
+                _one_series(arguments, file, roles, model, table, k, states.get(table.name), notes)
             )
         notes += [Doubt(in_file_terms(x, [table], data)) for x in done[-1].result.doubts()]
 
@@ -116,6 +117,7 @@ def _filter(arguments: argparse.Namespace) -> None:
 def _one_series(
     arguments: argparse.Namespace,
     file: ModelFile,
+    roles: InputRoles,
     model: Any,
     table: Table,
     number: int,
@@ -130,15 +132,8 @@ def _one_series(
     # A state remembers its draws, and each series has its own.
     start: dict[str, Any] = {"key": jax.random.fold_in(key, number) if number else key}
     if state is not None:
-        start, samples = {"state": state}, file.data.kind == "samples"
-        if not file.data.time:
-            frame = frame.set_axis(frame.index + float(state.t) + samples)
-        elif samples and file.data.time_unit != "row" and build_data(frame, file).ts[0] <= state.t:
-            raise CommandError(
-                f"line {table.lines[0]} is not later than the state, which has taken it in "
-                "already. Give the new rows alone, or leave the others out with --skip-lines."
-            )
-    longer = extended(frame, arguments.forecast, file, notes)
+        start, frame = {"state": state}, following_on(table, state, file, roles, notes)
+    longer = extended(frame, arguments.forecast, file.data, roles, notes)
     estimate, save = fpf.smooth if arguments.smooth else fpf.run, fpf.Save(cov=False)
     result = last = estimate(method, model, build_data(longer, file), save=save, **start)
     if arguments.forecast and arguments.save_state:

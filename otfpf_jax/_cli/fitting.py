@@ -15,6 +15,7 @@ from otfpf_jax._cli.assembly import build_data, build_model, checked_model, firs
 from otfpf_jax._cli.cache import add_cache_option
 from otfpf_jax._cli.errors import CommandError, Doubt, located, print_notes, quote
 from otfpf_jax._cli.filter_choice import add_filter_options, chosen_filter
+from otfpf_jax._cli.input_roles import input_roles
 from otfpf_jax._cli.messages import errors_in_file_terms, in_file_terms
 from otfpf_jax._cli.model_file import ModelFile, Parameter, format_fitted, read_model_file
 from otfpf_jax._cli.output import check_outputs, write_stdout, write_text
@@ -55,7 +56,8 @@ def _fit(arguments: argparse.Namespace) -> None:
     notes: list[str] = []
     file = read_model_file(arguments.model, notes)
     _check_parameters(file)
-    tables = read_tables(arguments.data, file.data, ReadOptions.from_arguments(arguments), notes)
+    options = ReadOptions.from_arguments(arguments)
+    tables = read_tables(arguments.data, file.data, options, notes, input_roles(file))
     firsts = [first_inputs(file, table.frame) for table in tables]
     model = checked_model(file, {name: x.start for name, x in file.parameters.items()}, firsts[0])
     method = chosen_filter(arguments, model)

@@ -3,24 +3,33 @@
 import numpy as np
 import pandas as pd
 
-from otfpf_jax._cli.entries import names_in
-from otfpf_jax._cli.errors import CommandError
-from otfpf_jax._cli.expressions import Expression
-from otfpf_jax._cli.model_file import ModelFile
+from otfpf_jax._cli.data_section import DataSection
+from otfpf_jax._cli.errors import CommandError, Doubt
+from otfpf_jax._cli.input_roles import InputRoles
 from otfpf_jax._data.rows import RowCalendar, inferred_frequency
 
 
-def extended(frame: pd.DataFrame, steps: int, file: ModelFile, notes: list[str]) -> pd.DataFrame:
+def extended(
+    frame: pd.DataFrame, steps: int, data: DataSection, roles: InputRoles, notes: list[str]
+) -> pd.DataFrame:
     """The frame with so many more rows."""
     if not steps:
         return frame
-    data, doses = file.data, _doses(file)
-    if len(frame) < 2 and data.time:
-        raise CommandError("--forecast needs two rows of data, to find their spacing.")
+    doses = roles.stopping
+    if frame.index.nunique() < 2 and data.time:
+        raise CommandError("--forecast needs two rows at different times, to find their spacing.")
     held = {name: 0.0 if name in doses else frame[name].iloc[-1] for name in data.inputs}
-    if held.keys() - doses:
+    if held.keys() - set(doses):
         notes.append("the forecast holds the inputs at their last values.")
-    if doses:
+    if not roles.stops:
+        zeroed = f", with {', '.join(sorted(doses))} at zero" if doses else ""
+        notes.append(
+            Doubt(
+                f"the impulse acts in every row of the forecast{zeroed}, since it has a part that "
+                "no input's zero is sure to stop."
+            )
+        )
+    elif doses:
         notes.append(
             f"the forecast gives no further impulse: {', '.join(sorted(doses))} is zero in it."
         )
@@ -30,23 +39,9 @@ def extended(frame: pd.DataFrame, steps: int, file: ModelFile, notes: list[str])
         clock, calendar = RowCalendar.of(frame.index, None)
         times = calendar.to_index(calendar.after(clock[-1], len(frame) + np.arange(steps)))
     else:
-        times = _later_times(frame.index, steps)
+        times = _later_times(frame.index.unique(), steps)
     future = pd.DataFrame(held, times.rename(frame.index.name), frame.columns, dtype=float)
     return pd.concat([frame, future])
-
-
-def _doses(file: ModelFile) -> set[str]:
-    """The inputs that the impulse uses."""
-    impulse, inputs = file.model.coefficients.get("impulse"), file.data.inputs
-    if impulse is None:
-        return set()
-    spelt = zip(inputs, file.model.inputs, strict=True)
-    if named := {column for column, name in spelt if name in names_in(impulse)}:
-        return named
-    # It is a matrix with a column for each input, some of which may be zero.
-    entries = np.array(impulse, object).reshape(-1, len(inputs) or 1)
-    used = (entries != Expression((0.0,))).any(0)
-    return {name for name, flag in zip(inputs, used, strict=False) if flag}
 
 
 def _later_times(times: pd.Index, steps: int) -> pd.Index:

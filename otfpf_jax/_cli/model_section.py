@@ -62,11 +62,15 @@ class ModelSection:
         return self.dynamics in ("A", "F")
 
     @property
+    def sensor_names(self) -> set[str]:
+        """The names that the sensor uses."""
+        laws = self.sensor if isinstance(self.sensor, list) else filter(None, [self.sensor])
+        return names_in(tuple(entries for law in laws for entries in law.parameters.values()))
+
+    @property
     def running_names(self) -> set[str]:
         """The names that all but the prior use."""
-        laws = self.sensor if isinstance(self.sensor, list) else filter(None, [self.sensor])
-        parameters = [entries for law in laws for entries in law.parameters.values()]
-        return names_in((*self.coefficients.values(), *parameters))
+        return names_in(tuple(self.coefficients.values())) | self.sensor_names
 
     @property
     def prior_names(self) -> set[str]:

@@ -1,25 +1,26 @@
-"""From a CSV file to a frame of numbers for each series, indexed by increasing time."""
+"""From a CSV file to a frame of numbers for each series, in the order of time."""
 
-import re
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from otfpf_jax._cli import layout, limits, numeric
+from otfpf_jax._cli import doses, layout, limits, numeric
 from otfpf_jax._cli.data_section import DataSection
 from otfpf_jax._cli.decoding import read_text
 from otfpf_jax._cli.errors import CommandError, Doubt, located, quote
 from otfpf_jax._cli.header import find_header
+from otfpf_jax._cli.input_roles import InputRoles
 from otfpf_jax._cli.layout import cell_error
-from otfpf_jax._cli.local_times import localised
+from otfpf_jax._cli.local_times import check_repeated_hours, localised
 from otfpf_jax._cli.read_options import ReadOptions
 from otfpf_jax._cli.rows import read_columns
+from otfpf_jax._cli.series_names import lines_of_series
+from otfpf_jax._cli.ties import Ties
 from otfpf_jax._cli.times import joined, read_times, time_order
 from otfpf_jax._data.rows import first_skip
 
-# Spaces, control characters, and the zeros that a spreadsheet puts around a whole number.
-_UNSEEN = re.compile(r"[\s\x00-\x1f\u200b]|^0+(?=\d)|(?<=\d)\.0+$")
+_NO_ROLES = InputRoles()
 
 
 class Table(NamedTuple):
@@ -31,12 +32,16 @@ class Table(NamedTuple):
 
 
 def read_tables(
-    path: Path, data: DataSection, options: ReadOptions, notes: list[str]
+    path: Path,
+    data: DataSection,
+    options: ReadOptions,
+    notes: list[str],
+    roles: InputRoles = _NO_ROLES,
 ) -> list[Table]:
     """The observed and input columns of a file. What was skipped or assumed goes to `notes`."""
     remarks: list[str] = []
     missing = [*options.missing, *data.missing]
-    with located(path):
+    with located(path), doses.minding_doses(roles):
         text = read_text(path, limit=limits.DATA_BYTES, notes=remarks, encoding=options.encoding)
         lines = layout.split_lines(text, options.skip_lines)
         header = find_header(lines, data.columns, options.separator)
@@ -56,50 +61,50 @@ def read_tables(
             times, *values = read_times(written, data, options, with_numbers, remarks)
         else:
             values = with_numbers([])
-        frame, tables = pd.concat(values, axis="columns"), []
-        for name, own in _series(cells, data, frame.index, remarks).items():
-            index = pd.Index(range(len(own)), dtype=float)
-            if data.time:
-                instants = _instants(times.loc[own], written.loc[own], data)
-                own = time_order(written.loc[own], instants, options.sort, remarks)
-                index = pd.Index(instants.loc[own])
-                if data.time_unit == "row" and (row := first_skip(index)) is not None:
-                    remarks.append(_skipped(written, own[row]))
-            tables.append(Table(name, frame.loc[own].set_axis(index.rename(data.time_name)), own))
-        _check_gaps(frame, [table.lines[0] for table in tables], cells, data, remarks)
+        frame = pd.concat(values, axis="columns")
+        series: dict[str | None, pd.Index] = {None: frame.index}
+        if data.series:
+            series = lines_of_series(cells[data.series], remarks)
+        frame = doses.with_known_inputs(frame, cells, data, roles, remarks)
+        if data.time:
+            ordered = _in_order(times, written, list(series.values()), data, options, remarks)
+            ties = Ties(frame, ordered, written)
+            remarks.extend(ties.remarks(data, roles))
+            frame = ties.settled(cells, data)
+        else:
+            ordered = [pd.Series(range(len(own)), own, float) for own in series.values()]
+        firsts = [own.index[0] for own in ordered]
+        _check_gaps(frame, firsts, cells, data, remarks)
+        remarks += doses.placeholder_readings(frame, firsts, cells, data.observe, roles)
+        remarks += doses.unread_columns(header.names, data, roles)
     notes.extend(type(remark)(f"{path}: {remark}") for remark in remarks)
-    return tables
-
-
-def _series(
-    cells: dict[str, pd.Series], data: DataSection, lines: pd.Index, notes: list[str]
-) -> dict:
-    """The lines of each series, in the order in which they first appear."""
-    if data.series is None:
-        return {None: lines}
-    names = cells[data.series]
-    if (names == "").any():
-        line = (names == "").idxmax()
-        raise cell_error(names, line, f"names no series. Fill it in, or use --skip-lines {line}.")
-    if names.nunique() > limits.SERIES:
-        raise CommandError(f"the file has more series than the limit of {limits.SERIES:,}.")
-    notes.extend(_lookalikes(names.drop_duplicates()))
-    return {name: own.index for name, own in names.groupby(names, sort=False)}
-
-
-def _lookalikes(names: pd.Series) -> list[Doubt]:
-    """A doubt about the first name that may be an earlier one, typed in another way."""
-    plain = names.str.normalize("NFKC").str.casefold().str.replace(_UNSEEN, "", regex=True)
-    if not (again := plain.duplicated()).any():
-        return []
-    line = again.idxmax()
-    first = (plain == plain[line]).idxmax()
     return [
-        Doubt(
-            f"{layout.describe_cell(names, line)} was taken for another series than "
-            f"{quote(names[first])} on line {first}. If they are one, spell them alike."
-        )
+        Table(name, frame.loc[own.index].set_axis(pd.Index(own, name=data.time_name)), own.index)
+        for name, own in zip(series, ordered, strict=True)
     ]
+
+
+def _in_order(
+    times: pd.Series,
+    written: pd.Series,
+    series: list[pd.Index],
+    data: DataSection,
+    options: ReadOptions,
+    notes: list[str],
+) -> list[pd.Series]:
+    """Each series' times, from the earliest to the latest, indexed by line."""
+    # Unix times are on no local clock, and rows that are counted need no true spacing.
+    local = options.date_format not in ("unix", "unix-ms") and data.time_unit != "row"
+    if local and data.time_zone is None:
+        check_repeated_hours(times, written, series)
+    ordered = []
+    for own in series:
+        instants = _instants(times.loc[own], written.loc[own], data, notes)
+        lines = time_order(written.loc[own], instants, options.sort, notes)
+        ordered.append(instants.loc[lines])
+        if data.time_unit == "row" and (row := first_skip(pd.Index(ordered[-1]))) is not None:
+            notes.append(_skipped(written, lines[row]))
+    return ordered
 
 
 def _skipped(times: pd.Series, line: int) -> Doubt:
@@ -109,14 +114,14 @@ def _skipped(times: pd.Series, line: int) -> Doubt:
     )
 
 
-def _instants(times: pd.Series, cells: pd.Series, data: DataSection) -> pd.Series:
+def _instants(times: pd.Series, cells: pd.Series, data: DataSection, notes: list[str]) -> pd.Series:
     if data.time_zone is None:
         return times
     if times.dtype.kind != "M":
         raise cell_error(
             cells, cells.index[0], "has no date, so data.time_zone cannot apply to it."
         )
-    return localised(times, cells, data.time_zone)
+    return localised(times, cells, data.time_zone, notes)
 
 
 def _check_gaps(
@@ -126,16 +131,7 @@ def _check_gaps(
     data: DataSection,
     notes: list[str],
 ) -> None:
-    gaps = frame.isna()
-    for name in data.inputs:
-        if gaps[name].any():
-            line = gaps[name].idxmax()
-            raise cell_error(
-                cells[name],
-                line,
-                f"leaves an input unknown. Fill it in, or use --skip-lines {line}.",
-            )
-    observed = gaps[list(data.observe)]
+    observed = frame[list(data.observe)].isna()
     if observed.all(axis=None):
         raise CommandError(f"the column {quote(data.observe[0])} has no values.")
     if data.kind == "increments":

@@ -67,31 +67,26 @@ def read_times(
 
 
 def time_order(column: pd.Series, times: pd.Series, sort: bool, notes: list[str]) -> pd.Index:
-    """The line numbers from the earliest time to the latest."""
-    repeated = times.duplicated()
-    if repeated.any():
-        line = repeated.idxmax()
-        first = (times == times[line]).idxmax()
-        raise cell_error(
-            column,
-            line,
-            f"repeats the time on line {first}. Merge the rows, or use --skip-lines {line}."
-            f"{_clock_hint(column, times)} If the file holds several series, set data.series.",
-        )
+    """The line numbers from the earliest time to the latest.
+
+    Rows at one time keep the file's order, unless the whole of it is reversed.
+    """
     if sort or times.is_monotonic_increasing:
-        return times.sort_values().index
+        return times.sort_values(kind="stable").index
     if times.is_monotonic_decreasing:
         notes.append("the newest row comes first, so the rows were reversed.")
         return times.index[::-1]
     # Not sorted unasked: a row out of place is more often a mistyped time or a clock reset.
-    rising = (times > times.shift()).iloc[1:]
-    line = rising.idxmin() if rising.mean() >= 0.5 else rising.idxmax()
+    rising, falling = times > times.shift(), times < times.shift()
+    line = falling.idxmax() if rising.sum() >= falling.sum() else rising.idxmax()
+    again = (times.duplicated() & (rising | falling)).any()
     before = column.index[column.index.get_loc(line) - 1]
     raise cell_error(
         column,
         line,
         f"is out of order after {quote(column[before])}. Correct the times, or use --sort."
-        + _clock_hint(column, times),
+        + _clock_hint(column, times)
+        + (" If the file holds several series, set data.series." if again else ""),
     )
 
 

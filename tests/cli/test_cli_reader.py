@@ -122,7 +122,7 @@ def test_what_is_skipped_or_assumed_is_said(read, notes, saved_as, note):
         ("t,y\n1,5\n,6\n", "line 3, column 't': an empty cell", "--skip-lines 3", [5]),
         ("t,y\n1,5\n2,6,5\n", "line 3 has 3 cells.*--skip-lines 3", "--skip-lines 3", [5]),
         ("t,y\n1,5\n2\n", "line 3.*column 'y'.*--skip-lines 3", "--skip-lines 3", [5]),
-        ("t,y\n1,5\n1,6\n", "line 3.*time on line 2", "--skip-lines 2", [6]),
+        ("t,y\n1,5\n2,7\n1,6\n", "line 4.*--sort.*data.series", "--sort", [5, 6, 7]),
         ("t,y\n1,5\n3,7\n2,6\n4,8\n", "line 4, column 't'.*--sort", "--sort", [5, 6, 7, 8]),
         ("t:y\n1:5\n", "no column 't'.*--separator", "--separator :", [5]),
         ('t,y,n\n1,5,"a\n2,6,b\n3,7,c"\n', "line 2 has a quotation", "--skip-lines 2", [6, 7]),
@@ -361,7 +361,16 @@ def test_a_spreadsheets_serial_day_takes_a_time_from_another_column(read, clocks
 
 @pytest.mark.parametrize(
     ("first", "second", "alike"),
-    [("Hall 2", "hall2", True), ("007", "7.0", True), ("10", "1.0", False), ("A", "B", False)],
+    [
+        ("Hall 2", "hall2", True),
+        ("007", "7.0", True),
+        ("St. Anne", "St Anne", True),
+        ("No.7", "no 7", True),
+        ("7", "7.", True),
+        ("10", "1.0", False),
+        ("12", "1.2", False),
+        ("A", "B", False),
+    ],
 )
 def test_series_whose_names_differ_only_in_typing_get_a_warning(read, notes, first, second, alike):
     frame = read(f"who,t,y\n{first},1,1\n{second},2,2\n", DataSection(("t",), ("y",), series="who"))

@@ -1,0 +1,48 @@
+"""The column that tells a file's series apart, and names in it that may be slips."""
+
+import re
+import unicodedata
+from collections.abc import Iterator
+
+import pandas as pd
+
+from otfpf_jax._cli import limits
+from otfpf_jax._cli.errors import CommandError, Doubt, quote
+from otfpf_jax._cli.layout import cell_error, describe_cell
+
+# Spaces, control characters, the zeros that a spreadsheet puts around a whole number, and full
+# stops. One between two digits stays, since 1.2 and 12 are different numbers.
+_UNSEEN = re.compile(r"[\s\x00-\x1f\u200b]|^0+(?=\d)|(?<=\d)\.0+$|(?<!\d)\.|\.(?!\d)")
+
+
+def lines_of_series(names: pd.Series, notes: list[str]) -> dict[str | None, pd.Index]:
+    """The lines of each series, in the order in which they first appear."""
+    if (names == "").any():
+        line = (names == "").idxmax()
+        raise cell_error(names, line, f"names no series. Fill it in, or use --skip-lines {line}.")
+    if names.nunique() > limits.SERIES:
+        raise CommandError(f"the file has more series than the limit of {limits.SERIES:,}.")
+    notes.extend(_slips(names.drop_duplicates()))
+    return {name: own.index for name, own in names.groupby(names, sort=False)}
+
+
+def plain_name(name: str) -> str:
+    """What two ways of typing one name have in common."""
+    return _UNSEEN.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _slips(names: pd.Series) -> Iterator[Doubt]:
+    """Doubts about a gap for a name, and the first name that may be an earlier one retyped."""
+    if (gap := names == ".").any():
+        yield Doubt(
+            f"{describe_cell(names, gap.idxmax())} was taken for the name of a series. If it marks "
+            "a gap, fill it in."
+        )
+    plain = names.map(plain_name)
+    if (again := plain.duplicated()).any():
+        line = again.idxmax()
+        first = (plain == plain[line]).idxmax()
+        yield Doubt(
+            f"{describe_cell(names, line)} was taken for another series than "
+            f"{quote(names[first])} on line {first}. If they are one, spell them alike."
+        )
