@@ -13,6 +13,7 @@ from otfpf_jax._cli.layout import cell_error, describe_cell
 # Spaces, control characters, the zeros that a spreadsheet puts around a whole number, and full
 # stops. One between two digits stays, since 1.2 and 12 are different numbers.
 _UNSEEN = re.compile(r"[\s\x00-\x1f\u200b]|^0+(?=\d)|(?<=\d)\.0+$|(?<!\d)\.|\.(?!\d)")
+_SUMMARY = re.compile(r"(?:(?:grand|sub)-?)?totals?:?|sum:?|mean:?|average:?")
 
 
 def lines_of_series(names: pd.Series, notes: list[str]) -> dict[str | None, pd.Index]:
@@ -23,12 +24,23 @@ def lines_of_series(names: pd.Series, notes: list[str]) -> dict[str | None, pd.I
     if names.nunique() > limits.SERIES:
         raise CommandError(f"the file has more series than the limit of {limits.SERIES:,}.")
     notes.extend(_slips(names.drop_duplicates()))
+    notes.extend(_summaries(names.drop_duplicates(keep=False)))
     return {name: own.index for name, own in names.groupby(names, sort=False)}
 
 
 def plain_name(name: str) -> str:
     """What two ways of typing one name have in common."""
     return _UNSEEN.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+def _summaries(lone: pd.Series) -> Iterator[Doubt]:
+    """Doubts about series of one row that are named as a spreadsheet's footer is."""
+    for line, name in lone.items():
+        if _SUMMARY.fullmatch(plain_name(name)):
+            yield Doubt(
+                f"{describe_cell(lone, line)} was taken for a series. If that row sums up the "
+                f"others, use --skip-lines {line}."
+            )
 
 
 def _slips(names: pd.Series) -> Iterator[Doubt]:

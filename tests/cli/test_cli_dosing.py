@@ -203,6 +203,7 @@ def test_a_file_that_is_newest_first_can_be_read_either_way_and_says_so(read):
         ("a,0,9,. b,0,9,. a,1,.,8 b,1,.,8", {"series": "ID"}, ""),
         ("a,0,9,. .,1,.,8", {"series": "ID"}, "'.' was taken for the name of a series"),
         ("0,9,1 0,.,2 1,.,3 1,.,4 2,.,5 2,.,6", {}, "3 of 3 times have several readings"),
+        ("a,0,9,. a,1,.,8 Total,1,9,8", {"series": "ID"}, "sums up the others"),
         ("0,.,1 1,.,2", {}, "'AMT' has no values"),
         ("0,9,0 1,.,8 1,9,0", {}, "line 4, column 'DV': '0' was taken for a reading"),
         ("0,9,0 1,.,8", {}, ""),
