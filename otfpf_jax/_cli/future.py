@@ -6,7 +6,8 @@ import pandas as pd
 from otfpf_jax._cli.data_section import DataSection
 from otfpf_jax._cli.errors import CommandError, Doubt
 from otfpf_jax._cli.input_roles import InputRoles
-from otfpf_jax._data.rows import RowCalendar, inferred_frequency
+from otfpf_jax._data.rows import RowCalendar
+from otfpf_jax._data.spacing import inferred_frequency
 
 
 def extended(

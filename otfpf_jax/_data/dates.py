@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import is_temporal
 from .foreign import native_column
+from .spacing import inferred_frequency
 from .units import span_length
 
 
@@ -32,7 +33,7 @@ def as_dates(times: Any) -> Any:
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         return index
     if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
+        return _starts(index)
     if kind == "M":
         return pd.DatetimeIndex(pd.to_datetime(index))
     return pd.TimedeltaIndex(index.to_numpy()) if kind == "m" else _from_entries(list(index))
@@ -65,6 +66,19 @@ def as_span(x: Any) -> Any:
     length = span_length(x)
     # Nanoseconds reach only 292 years.
     return pd.Timedelta(length if length % 1000 else np.timedelta64(length // 1000, "us"))
+
+
+def _starts(periods: Any) -> Any:
+    """The starts of periods. If none is left out they keep their frequency, however few."""
+    import pandas as pd
+
+    starts = periods.to_timestamp()
+    # Eight periods show their frequency by themselves, even if they are working days.
+    few = 0 < len(periods) < 8
+    if not few or periods.hasnans or (np.diff(periods.asi8) != periods.freq.n).any():
+        return starts
+    shown = pd.period_range(periods[0], periods=8).to_timestamp()
+    return pd.DatetimeIndex(starts, freq=inferred_frequency(shown))
 
 
 def _from_entries(entries: Sequence) -> Any:

@@ -10,7 +10,8 @@ from .calendar import Calendar
 from .clock import Clock
 from .dates import as_dates
 from .foreign import foreign_frame, library_of
-from .rows import RowCalendar, first_skip
+from .rows import RowCalendar
+from .spacing import first_skip
 
 Columns = Hashable | Sequence[Hashable] | None
 

@@ -12,6 +12,7 @@ from .._checks import Fault, backend, first_fault, not_finite, vet
 from .._modules import LightModule
 from .clock import Clock
 from .frames import Columns, read_frame
+from .joining import joined
 from .rows import AnyCalendar, RowCalendar, rows_after
 
 
@@ -215,13 +216,14 @@ def dated(ts: Any, calendar: AnyCalendar | None = None, since: Any = None) -> Da
     return Dated(calendar.read("ts", ts), calendar)
 
 
-def counted_on(data: AbstractRecord, since: Clock) -> AbstractRecord:
+def counted_on(data: AbstractRecord, since: Clock, earlier: AnyCalendar | None) -> AbstractRecord:
     """The record, with its rows counted on from the time `since` if its unit is the row."""
     if not isinstance(data._calendar, RowCalendar) or since.value.ndim:
         return data
     # The first time of increments is the last one's again.
     steps = np.arange(len(data._clock.value)) + isinstance(data, Samples)
-    return edited(data, _clock=rows_after(since, steps).labelled(data._clock.label))
+    clock = rows_after(since, steps).labelled(data._clock.label)
+    return edited(data, _clock=clock, _calendar=joined(earlier, since, data._calendar, clock))
 
 
 def observations(data: AbstractRecord) -> tuple[str, Array]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -10,11 +10,24 @@ import numpy as np
 from .._checks import backend, is_traced
 from .calendar import Calendar, listed
 from .clock import Clock
+from .offsets import Frequency
+from .spacing import Doubt, Spacing, spacing_named, spacing_of
+from .stepping import following, goes_by_clocks, steps_to
+from .zones import UNNAMED, zone_name
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A forecast further ahead than this gets no labels, and none is looked for there.
 _MOST_LABELS = 100_000
-# The share of rows that must keep a spacing for a longer one to count as a hole.
-_MOSTLY = 0.75
+
+_LOST = (
+    "`state` does not hold all the rules of the data's frequency, such as its holidays, week mask "
+    "or opening hours: it was saved by an earlier release, or the offset is not one of pandas' own"
+)
+_NO_ZONE = "The data's time zone has no name, so `state` does not know when its days begin"
+_BROKEN = "The rows so far have not all kept one frequency"
+_ONE_ROW = "`ts` does not keep the frequency of the only row so far"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,13 +36,15 @@ class RowCalendar:
 
     Attributes:
         labels: How their dates became numbers, or `None` if they were numbers.
-        spacing: A pandas frequency, a whole number of months, or the step between numbers.
-        regular: Whether all the rows kept that spacing.
+        spacing: The dates' frequency, or the step between numbers.
+        regular: Whether dates are counted at that spacing. If not, each is the next row.
+        doubt: Why that count may be wrong, if it may.
     """
 
     labels: Calendar | None
-    spacing: str | int | float | None
+    spacing: Frequency | float | None
     regular: bool
+    doubt: Doubt | None = None
 
     @staticmethod
     def of(dates: Any, numbers: Clock | None) -> tuple[Clock, "RowCalendar"]:
@@ -44,17 +59,40 @@ class RowCalendar:
                 "The times must not decrease or be missing, but do at row "
                 f"{np.argmin(gaps >= 0) + 1}. Sort the frame, oldest first."
             )
-        spacing: Any = None, False
-        if gaps.any():
-            usual = float(f"{np.median(gaps[gaps > 0]):.9g}")
-            spacing = (usual, False) if dates is None else _frequency(dates)
-        clock = Clock.of("time", np.arange(len(known.value)))
-        return clock.labelled(label), RowCalendar(labels, *spacing)
+        clock = Clock.of("time", np.arange(len(known.value))).labelled(label)
+        if dates is not None:
+            return clock, RowCalendar(labels, *(spacing_of(dates) if len(dates) else Spacing(None)))
+        usual = float(f"{np.median(gaps[gaps > 0]):.9g}") if gaps.any() else None
+        return clock, RowCalendar(None, usual, False)
+
+    @staticmethod
+    def of_version_2(
+        labels: Calendar | None, spacing: str | float | None, regular: bool
+    ) -> "RowCalendar":
+        """From the fields of a version 2 state file, which kept only the name of an offset."""
+        if isinstance(spacing, str) and regular:
+            return RowCalendar(labels, *spacing_named(spacing))
+        return RowCalendar(labels, spacing, regular)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # A pickle without `doubt` comes from a release that kept only the name too.
+        vars(self).update(fields if "doubt" in fields else vars(self.of_version_2(**fields)))
+
+    @property
+    def frequency(self) -> Frequency | None:
+        """The spacing, if it is one of dates."""
+        return None if isinstance(self.spacing, float) else self.spacing
 
     @property
     def durations(self) -> bool:
         """Whether the labels are time spans."""
         return self.labels is not None and self.labels.durations
+
+    @property
+    def lacks_zone(self) -> bool:
+        """Whether the spacing goes by the clocks of a zone that has no name."""
+        unnamed = self.labels is not None and self.labels.zone == UNNAMED
+        return unnamed and self.frequency is not None and goes_by_clocks(self.frequency)
 
     def agrees_with(self, other: object) -> bool:
         """Whether rows with the one's labels can follow rows with the other's."""
@@ -88,15 +126,13 @@ class RowCalendar:
         if self.labels is None or dates is None:
             clock = Clock.of("ts", times)
             return self._with_labels(since, clock) if known and not is_traced(clock) else clock
-        steps = np.arange(1, len(dates) + 1)
+        label = self.labels.to_clock(dates)
         if self.regular and not known:
             raise ValueError(
                 'With `time_unit="row"`, the rows up to a date can be counted only from one state '
                 "whose date is known, and so not under `jit` or `vmap`. Give `ts` as numbers."
             )
-        if self.regular:
-            steps = self._rows_until(since, dates)
-        return rows_after(since, steps).labelled(self.labels.to_clock(dates))
+        return rows_after(since, self._rows_until(since, dates)).labelled(label)
 
     def _with_labels(self, since: Clock, clock: Clock) -> Clock:
         since, known = jax.tree.map(np.asarray, (since, clock))
@@ -104,31 +140,60 @@ class RowCalendar:
         whole = (steps == np.round(steps)) & (steps >= 0) & (steps <= _MOST_LABELS)
         if self.spacing is None or steps.ndim != 1 or not steps.size or not whole.all():
             return clock
-        if self.labels is None:
+        if self.labels is None or self.frequency is None:
             return clock.labelled(Clock.of("ts", float(since.label.read()) + self.spacing * steps))
-        following = self._following(since, periods=int(steps.max()))
-        return clock.labelled(self.labels.to_clock(following[steps.astype(int)]))
-
-    def _rows_until(self, since: Clock, dates: Any) -> np.ndarray:
-        following = self._following(since, end=dates.max())
-        steps = following.get_indexer(dates)
-        if (steps < 0).any():
-            raise ValueError(
-                f"`ts` must hold dates that go on as the data's did, after {following[0]}, but "
-                f"holds {dates[steps.argmin()]}. The next is "
-                f"{self._following(since, periods=1)[1]}."
-            )
-        return steps
-
-    def _following(self, since: Clock, **extent: Any) -> Any:
-        """The last row's label, and those after it."""
-        import pandas as pd
-
         last = self.to_index(since[None])
-        months = isinstance(self.spacing, int)
-        step = pd.DateOffset(months=self.spacing) if months else _offset(self.spacing)
-        make = pd.timedelta_range if self.durations else pd.date_range
-        return last.append(make(last[0] + step, freq=step, unit=last.unit, **extent))
+        try:
+            dates = following(last, self.frequency, int(steps.max()))
+        except (ValueError, OverflowError):
+            # The frequency or pandas' dates end before these rows do. Their numbers still hold.
+            return clock
+        if cause := self._missing_rules(last):
+            _warn(f"{cause}. The forecast's dates may be wrong, though its numbers are right.")
+        return clock.labelled(self.labels.to_clock(dates[steps.astype(int)]))
+
+    def _rows_until(self, since: Clock, dates: "pd.Index") -> np.ndarray:
+        in_turn = np.arange(1, len(dates) + 1)
+        advice = "Give `ts` as numbers of rows, such as `state.t + np.arange(1, 4)`."
+        next_rows = f"Each date is taken as the next row, which may be wrong. {advice}"
+        if not self.regular or self.frequency is None:
+            if self.doubt == "lost":
+                _warn(f"{_LOST}. {next_rows}")
+            return in_turn
+        since = jax.tree.map(np.asarray, since)
+        last = self._last_date(since, dates)
+        steps, cause = steps_to(last, self.frequency, dates), self._missing_rules(last)
+        if self.doubt == "broken" and not np.array_equal(steps, in_turn):
+            cause = cause or _BROKEN
+        if (steps >= 0).all():
+            if cause:
+                _warn(f"{cause}. The last date is counted as {steps[-1]} row(s) on. {advice}")
+            return steps
+        # One row is little evidence, since `date_range` calls it daily unless told otherwise.
+        cause = cause or (_ONE_ROW if since.value == 0 else None)
+        if cause is None or dates.min() <= last[0]:
+            raise ValueError(
+                f"`ts` must hold dates that go on as the data's did, after {last[0]}, but "
+                f"holds {dates[(steps < 0).argmax()]}. The next is "
+                f"{following(last, self.frequency, 1)[1]}."
+            )
+        _warn(f"{cause}. {next_rows}")
+        return in_turn
+
+    def _last_date(self, since: Clock, dates: "pd.Index") -> "pd.Index":
+        """The last row's label, in the very zone of `dates` if that has the name of the data's.
+
+        Some zones cannot be found from a name, and pytz ends summer time for good after 2037.
+        """
+        last, zone = self.to_index(since[None]), getattr(dates, "tz", None)
+        same = zone is not None and self.labels is not None and zone_name(zone) == self.labels.zone
+        return last.tz_convert(zone) if same else last
+
+    def _missing_rules(self, last: "pd.Index") -> str | None:
+        """Why the dates after `last` cannot be known, if they cannot."""
+        if self.doubt == "lost":
+            return _LOST
+        return _NO_ZONE if self.lacks_zone and zone_name(last.tz) != UNNAMED else None
 
 
 AnyCalendar = Calendar | RowCalendar
@@ -143,56 +208,6 @@ def rows_after(since: Clock, steps: Any) -> Clock:
     return Clock(value, xp.broadcast_to(since.residue, (*value.shape, 2)))
 
 
-def first_skip(dates: Any) -> int | None:
-    """The first row that follows a hole, in dates that mostly go by whole months or weeks.
-
-    Shorter spacings have holes by design, as where a market closes.
-    """
-    if not hasattr(dates, "month") or len(dates) < 4:
-        return None
-    days = np.diff(dates.tz_localize(None).to_numpy("datetime64[D]")).astype(int)
-    # Rows four weeks apart are no months, though most of them fall in a new one.
-    by_week = not (days % 7).any() and (days == days.min()).mean() >= _MOSTLY
-    steps = days if by_week else np.diff(12 * dates.year + dates.month)
-    usual = np.median(steps)
-    if not usual or (steps == usual).mean() < _MOSTLY or not (steps > usual).any():
-        return None
-    return int((steps > usual).argmax()) + 1
-
-
-def inferred_frequency(dates: Any) -> str | None:
-    """The name of the frequency that all of an index's dates keep, if there is one."""
-    import pandas as pd
-
-    with warnings.catch_warnings():
-        # pandas 3.1 warns that it will return an offset in place of its name. Either will do.
-        warnings.filterwarnings("ignore", ".*infer_freq")
-        found = pd.infer_freq(dates) if len(dates) > 2 else None
-    return getattr(found, "freqstr", found)
-
-
-def _offset(frequency: Any) -> Any:
-    import pandas as pd
-
-    return pd.tseries.frequencies.to_offset(frequency)
-
-
-def _frequency(dates: Any) -> tuple[str | int, bool]:
-    """The dates' spacing, and whether all keep it. They are not all equal."""
-    import pandas as pd
-
-    if found := dates.freqstr or inferred_frequency(dates):
-        return found, True
-    dates = dates.unique()
-    gaps = dates[1:] - dates[:-1]
-    usual = gaps.sort_values()[(len(gaps) - 1) // 2]
-    if isinstance(dates, pd.DatetimeIndex):
-        months = np.diff(12 * dates.year + dates.month)
-        step, even = int(months.min()), len(dates) > 2 and months.min() == months.max()
-        if step and dates.is_month_end.all():
-            return f"{step}ME", False
-        if step and dates.day.nunique() == 1:
-            return step, bool(even)
-        if usual == pd.Timedelta(days=1) and (dates.day_of_week < 5).all():
-            return "B", False
-    return _offset(usual).freqstr, False
+def _warn(message: str) -> None:
+    """Warns in the name of the caller of `forecast`."""
+    warnings.warn(message, stacklevel=6)

@@ -14,7 +14,6 @@ from .._beliefs.base import AbstractBelief
 from .._beliefs.links import Link
 from .._checks import Fault, Verdict, failure
 from .._data.records import AbstractRecord, observations
-from .._data.rows import RowCalendar
 from .._data.timeline import Steps
 from .._forecasts.base import Keys
 from .._linalg.promotion import usual_promotion
@@ -197,7 +196,7 @@ class _Run(NamedTuple):
             state._count + active.sum(dtype=jnp.uint32),
             memory,
             verdict.ok,
-            _calendar_after(state, data),
+            data._calendar or state._calendar,
             data.interpolate,
         )
         return Pass(
@@ -245,13 +244,3 @@ def _advance(
         observed = block.rows.step.observed
         sums, growth = watch_growth(inflation, observed, before.var, after.var, sums)
     return done._replace(carry=_Carry(done.carry, memory, sums), rows=(done.rows, losses, growth))
-
-
-def _calendar_after(state: State, data: AbstractRecord) -> Any:
-    """A few rows may not show their spacing, so the earlier ones' is kept."""
-    earlier = state._calendar
-    if isinstance(earlier, RowCalendar) and earlier.regular:
-        return earlier
-    if isinstance(data._calendar, RowCalendar) and data._calendar.spacing is None:
-        return earlier or data._calendar
-    return data._calendar or earlier

@@ -176,7 +176,7 @@ def prepare_inline(
     data = in_working_precision(data)
     if isinstance(state, State):
         state = in_working_precision(state)
-        data = counted_on(data, state._clock)
+        data = counted_on(data, state._clock, state._calendar)
         plan = plan._replace(dose_due=model.impulse is not None)
     if fixed_dt is not None:
         with jax.ensure_compile_time_eval():

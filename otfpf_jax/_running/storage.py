@@ -6,7 +6,7 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,15 @@ from .._beliefs.ensemble import Ensemble
 from .._beliefs.moments import Moments, Whitened
 from .._data.calendar import Calendar
 from .._data.clock import Clock
+from .._data.offsets import Offset, as_pandas, may_hide_rules
 from .._data.rows import AnyCalendar, RowCalendar
+from .._data.spacing import Doubt
 from .._files import replacing
 from .._linalg.factored import Factored
 from .setup import check_types
 from .state import State, Stream
 
-_FORMAT, _VERSION = "otfpf_jax state", 2
+_FORMAT, _VERSION = "otfpf_jax state", 3
 _AXES = {
     "time": "",
     "time_residue": "2",
@@ -72,13 +74,13 @@ def save_state(path: str | os.PathLike, state: State) -> None:
         arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
         arrays |= {"reference": belief.reference, "inflation_level": belief.inflation_level}
     present: dict[str, Any] = {name: x for name, x in arrays.items() if x is not None}
-    newer = state._interpolate or isinstance(state._calendar, RowCalendar)
+    version = _oldest_version(state, set(present))
     header = {
         "format": _FORMAT,
-        "version": _VERSION if newer or _SINCE_VERSION_2 & set(present) else 1,
+        "version": version,
         "arrays": list(present),
         "key_impl": state._stream and state._stream.impl,
-        "calendar": state._calendar and dataclasses.asdict(state._calendar),
+        "calendar": state._calendar and _calendar_fields(state._calendar, version),
     } | ({"interpolate": True} if state._interpolate else {})
     with replacing(Path(path)) as temporary, temporary.open("wb") as file:
         np.savez(file, header=json.dumps(header), **present)
@@ -121,6 +123,26 @@ def load_state(path: str | os.PathLike) -> State:
     return jax.device_put(state)
 
 
+def _oldest_version(state: State, arrays: set[str]) -> int:
+    """The first version that holds all of the state, so that every release that can reads it."""
+    calendar = state._calendar
+    if not isinstance(calendar, RowCalendar):
+        return 2 if state._interpolate or _SINCE_VERSION_2 & arrays else 1
+    spacing = calendar.spacing
+    # In version 2, a name such as "C" may have stood for any holidays.
+    unclear = isinstance(spacing, str) and may_hide_rules(spacing)
+    return 3 if unclear or isinstance(spacing, Offset) or calendar.doubt else 2
+
+
+def _calendar_fields(calendar: AnyCalendar, version: int) -> dict:
+    fields = dataclasses.asdict(calendar)
+    if version < 3:
+        fields.pop("doubt", None)
+    elif isinstance(offset := fields["spacing"], dict):
+        offset["arguments"] = json.loads(offset["arguments"])
+    return fields
+
+
 def _read_arrays(archive: Any, names: list[str]) -> dict[str, np.ndarray]:
     arrays = {name: archive[name] for name in names}
     batch, sizes = arrays["ok"].shape, {"2": 2}
@@ -156,13 +178,22 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         arrays["count"],
         arrays.get("rounding"),
         arrays["ok"],
-        header["calendar"] and _calendar(header["calendar"]),
+        header["calendar"] and _calendar(header["calendar"], header["version"]),
         header.get("interpolate", False),
     )
 
 
-def _calendar(fields: dict) -> AnyCalendar:
+def _calendar(fields: dict, version: int) -> AnyCalendar:
     if "labels" not in fields:
         return Calendar(**fields)
     labels = fields["labels"] and Calendar(**fields["labels"])
-    return RowCalendar(labels, fields["spacing"], fields["regular"])
+    spacing, regular = fields["spacing"], fields["regular"]
+    if version < 3:
+        return RowCalendar.of_version_2(labels, spacing, regular)
+    if isinstance(spacing, dict):
+        spacing = Offset.of(**spacing)
+        # An offset that cannot be built is reported now, and not by a later forecast.
+        as_pandas(spacing)
+    if fields["doubt"] not in (None, *get_args(Doubt)):
+        raise ValueError(f"its calendar's doubt is {fields['doubt']!r}")
+    return RowCalendar(labels, spacing, regular, fields["doubt"])

@@ -1,0 +1,110 @@
+"""The spacing that an index of dates states or shows."""
+
+import re
+import warnings
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from .offsets import Frequency, described, from_name_alone
+from .stepping import keeps
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The share of rows that must keep a spacing for a longer one to count as a hole.
+_MOSTLY = 0.75
+# So many rows span a weekend even in business hours, and so show whether a name fits them.
+_CHECKED_ROWS = 64
+
+# Why a frequency may count wrongly: some of its rules were lost, or some rows have broken it.
+Doubt = Literal["lost", "broken"]
+
+
+class Spacing(NamedTuple):
+    """A frequency, whether all the rows keep it, and any reason to doubt it."""
+
+    frequency: Frequency | None
+    regular: bool = False
+    doubt: Doubt | None = None
+
+
+def spacing_of(dates: "pd.Index") -> Spacing:
+    """The frequency that some sorted dates or time spans state, or else the one they show."""
+    if dates.freq is not None and (len(dates) > 1 or dates[0] + dates.freq > dates[0]):
+        if (stated := described(dates.freq)) is not None:
+            return Spacing(stated, True)
+        return spacing_named(dates.freqstr)._replace(doubt="lost")
+    if dates[0] == dates[-1]:
+        return Spacing(None)
+    found = inferred_frequency(dates)
+    if found and re.fullmatch(r"\d+(D|W-\w+)", found) and _on_one_day_of_the_month(dates):
+        # A few months or years in a row may be equally long by chance.
+        found = None
+    # pandas calls any eight hours a day "bh", whenever they start.
+    if found and keeps(dates[-_CHECKED_ROWS:], found):
+        return Spacing(found, True)
+    return _usual_spacing(dates.unique())
+
+
+def spacing_named(name: str) -> Spacing:
+    """The spacing of rows that kept an offset of which only the name is left."""
+    frequency, whole = from_name_alone(name)
+    return Spacing(frequency, frequency is not None, None if whole else "lost")
+
+
+def first_skip(dates: Any) -> int | None:
+    """The first row that follows a hole, in dates that mostly go by whole months or weeks.
+
+    Shorter spacings have holes by design, as where a market closes.
+    """
+    if not hasattr(dates, "month") or len(dates) < 4:
+        return None
+    days = np.diff(dates.tz_localize(None).to_numpy("datetime64[D]")).astype(int)
+    # Rows four weeks apart are no months, though most of them fall in a new one.
+    by_week = not (days % 7).any() and (days == days.min()).mean() >= _MOSTLY
+    steps = days if by_week else np.diff(12 * dates.year + dates.month)
+    usual = np.median(steps)
+    if not usual or (steps == usual).mean() < _MOSTLY or not (steps > usual).any():
+        return None
+    return int((steps > usual).argmax()) + 1
+
+
+def inferred_frequency(dates: Any) -> str | None:
+    """The name of the frequency that all of an index's dates keep, if there is one."""
+    import pandas as pd
+
+    with warnings.catch_warnings():
+        # pandas 3.1 warns that it will return an offset in place of its name. Either will do.
+        warnings.filterwarnings("ignore", ".*infer_freq")
+        found = pd.infer_freq(dates) if len(dates) > 2 else None
+    return getattr(found, "freqstr", found)
+
+
+def _usual_spacing(dates: "pd.Index") -> Spacing:
+    """The spacing of distinct dates for which pandas has no name."""
+    import pandas as pd
+
+    usual = _median_gap(dates)
+    if isinstance(dates, pd.DatetimeIndex):
+        months = np.diff(12 * dates.year + dates.month)
+        step, even = int(months.min()), len(dates) > 2 and months.min() == months.max()
+        if step and dates.is_month_end.all():
+            return Spacing(f"{step}ME")
+        if step and _on_one_day_of_the_month(dates):
+            return Spacing(step, bool(even))
+        # A day is a day on the clocks, also where they change.
+        days, rest = divmod(_median_gap(dates.tz_localize(None)), pd.Timedelta(days=1))
+        if days > 0 and not rest:
+            working = days == 1 and (dates.day_of_week < 5).all()
+            return Spacing("B" if working else pd.offsets.Day(days).freqstr)
+    return Spacing(pd.tseries.frequencies.to_offset(usual).freqstr)
+
+
+def _on_one_day_of_the_month(dates: "pd.Index") -> bool:
+    return hasattr(dates, "day") and dates.day.nunique() == 1
+
+
+def _median_gap(dates: "pd.Index") -> "pd.Timedelta":
+    gaps = dates[1:] - dates[:-1]
+    return gaps.sort_values()[(len(gaps) - 1) // 2]
