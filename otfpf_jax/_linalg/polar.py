@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .kernels import UNROLLED, diagonal, epsilon, identity, matmul
 from .lockstep import lockstep_loop
-from .lyapunov import lyapunov
-from .rules import attach
+from .lyapunov import inverse_root, lyapunov
+from .rules import attach, differentiated_as
 
 # A GPU takes a fixed number of sweeps, since it would have to ask the host whether to go on.
 _MAX_SWEEPS, _ENOUGH_SWEEPS = 12, 8
@@ -59,6 +59,22 @@ def _values(m: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 def _differentiable(u: Float[Array, "d d"], m: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return u if len(m) == 1 else attach(_polar_change, [u], [m])[0]
+
+
+def floored_inverse_root(s: Float[Array, "d d"], least: Float[Array, ""]) -> Float[Array, "d d"]:
+    """S^(-1/2) for a symmetric S whose eigenvalues are first raised to a positive `least`.
+
+    Eigenvectors have no derivative where eigenvalues repeat. So derivatives go through
+    max(a, b) = ½ (a + b + |a − b|), where a matrix's absolute value is the P of its polar form.
+    """
+
+    def by_polar_form(_: Array) -> Array:
+        bound = least * identity(len(s), s)
+        return inverse_root(0.5 * (s + bound + matmul(polar(s - bound).T, s - bound)))
+
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(s))
+    scales = lax.rsqrt(jnp.maximum(values, lax.stop_gradient(least)))
+    return differentiated_as(by_polar_form, matmul(vectors * scales, vectors.T))
 
 
 def renormalise(u: Float[Array, "n d"]) -> Float[Array, "n d"]:

@@ -20,9 +20,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._beliefs.ensemble import Ensemble
-from .._linalg.kernels import epsilon, gram, identity, matmul, safe_sqrt, scatter, symmetrise
-from .._linalg.lyapunov import inverse_root
-from .._linalg.polar import polar
+from .._linalg.kernels import epsilon, gram, matmul, safe_sqrt, scatter
+from .._linalg.polar import floored_inverse_root
 from .._linalg.tracing import has_forward_mode, without_derivatives
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
@@ -113,18 +112,12 @@ def _spread(
     floor = epsilon(signal) ** 0.75 * (1 + (signal**2).sum())
     threshold = jnp.maximum(growth.max() / _MOST_GROWTH, floor)
     if signal.shape[1] <= len(signal):
-        directions = matmul(signal, inverse_root(_at_least(gram(signal.T), threshold)))
+        directions = matmul(signal, floored_inverse_root(gram(signal.T), threshold))
     else:
-        directions = matmul(inverse_root(_at_least(gram(signal), threshold)), signal)
+        directions = matmul(floored_inverse_root(gram(signal), threshold), signal)
     along = matmul(directions.T, deviations)
     credit = _significance(along, deviations, (directions**2).sum())
     return jnp.where(read, 1, credit) * matmul(directions * growth, along)
-
-
-def _at_least(matrix: Float[Array, "k k"], least: Scalar) -> Float[Array, "k k"]:
-    """The symmetric matrix with its eigenvalues raised to `least`, as ½ (a + b + |a − b|)."""
-    bound = least * identity(len(matrix), matrix)
-    return 0.5 * (matrix + bound + symmetrise(matmul(polar(matrix - bound).T, matrix - bound)))
 
 
 def _significance(

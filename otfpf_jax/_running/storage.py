@@ -46,6 +46,7 @@ _AXES = {
     "mean_residue": "d",
     "rounding": "d",
     "inflation_level": "",
+    "inflation_levels": "m",
 }
 # A file without these is marked as version 1, so that every release reads it.
 _SINCE_VERSION_2 = {"reference", "mean_residue", "rounding", "inflation_level"}
@@ -72,7 +73,11 @@ def save_state(path: str | os.PathLike, state: State) -> None:
         arrays |= {"mean_residue": belief.residue}
     else:
         arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
-        arrays |= {"reference": belief.reference, "inflation_level": belief.inflation_level}
+        # A state from version 2 has one level for all the channels, until it has gone on.
+        level = belief.inflation_level
+        shared = level is None or level.ndim == np.ndim(state.ok)
+        arrays |= {"reference": belief.reference}
+        arrays |= {"inflation_level" if shared else "inflation_levels": level}
     present: dict[str, Any] = {name: x for name, x in arrays.items() if x is not None}
     version = _oldest_version(state, set(present))
     header = {
@@ -126,6 +131,8 @@ def load_state(path: str | os.PathLike) -> State:
 def _oldest_version(state: State, arrays: set[str]) -> int:
     """The first version that holds all of the state, so that every release that can reads it."""
     calendar = state._calendar
+    if "inflation_levels" in arrays:
+        return 3
     if not isinstance(calendar, RowCalendar):
         return 2 if state._interpolate or _SINCE_VERSION_2 & arrays else 1
     spacing = calendar.spacing
@@ -138,7 +145,7 @@ def _calendar_fields(calendar: AnyCalendar, version: int) -> dict:
     fields = dataclasses.asdict(calendar)
     if version < 3:
         fields.pop("doubt", None)
-    elif isinstance(offset := fields["spacing"], dict):
+    elif isinstance(offset := fields.get("spacing"), dict):
         offset["arguments"] = json.loads(offset["arguments"])
     return fields
 
@@ -162,8 +169,9 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         # Version 1 kept no rounding errors. With room for them, the state is like those after it.
         arrays = dict.fromkeys(["mean_residue", "rounding"], np.zeros_like(mean)) | arrays
     if "particles" in arrays:
-        optional = map(arrays.get, ("log_weights", "reference", "inflation_level"))
-        belief = Ensemble(arrays["particles"], *optional)
+        level = arrays.get("inflation_levels", arrays.get("inflation_level"))
+        optional = map(arrays.get, ("log_weights", "reference"))
+        belief = Ensemble(arrays["particles"], *optional, level)
     else:
         cov = Factored(arrays["cov"], arrays["factor"])
         belief = Moments(arrays["mean"], cov, arrays.get("mean_residue"))

@@ -89,6 +89,38 @@ def test_a_file_in_the_folders_place_or_a_folder_that_all_may_write_is_not_used(
     assert compiles(store)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="It sets owners and modes.")
+@pytest.mark.parametrize("flaw", ["group", "others", "owner", "link", "pipe"])
+def test_a_file_that_another_user_may_have_written_is_replaced_unread(store, flaw):
+    compiles(store)
+    (path,) = store.folder.iterdir()
+    elsewhere = store.folder.parent / "elsewhere"
+    if flaw == "owner":
+        if os.getuid():
+            pytest.skip("Only root can give a file away.")
+        os.chown(path, 1, -1)
+    elif flaw in ("link", "pipe"):
+        path.rename(elsewhere)
+        path.symlink_to(elsewhere) if flaw == "link" else os.mkfifo(path, 0o600)
+    else:
+        path.chmod({"group": 0o620, "others": 0o602}[flaw])
+    assert [compiles(store), compiles(store)] == [True, False]
+    assert (path.lstat().st_mode, path.lstat().st_uid) == (0o100600, os.getuid())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It sets modes.")
+def test_it_is_written_for_its_owner_alone_under_any_umask(store):
+    before = os.umask(0)
+    try:
+        assert [compiles(store), compiles(store)] == [True, False]
+    finally:
+        os.umask(before)
+    assert [x.stat().st_mode & 0o777 for x in (store.folder, *store.folder.iterdir())] == [
+        0o700,
+        0o600,
+    ]
+
+
 def test_the_programs_used_longest_ago_make_room(store):
     compiles(store)
     (first,) = store.folder.iterdir()
