@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .kernels import matmul, safe_sqrt, sandwich, symmetrise
+from .kernels import diagonal, matmul, safe_sqrt, sandwich, symmetrise
 from .rules import attach
 
 
@@ -26,6 +26,16 @@ def lyapunov(s: Float[Array, "d d"], m: Float[Array, "d d"]) -> Float[Array, "d 
         lambda _, right: sandwich(vectors, weights * sandwich(vectors.T, right)),
         symmetric=True,
     )
+
+
+def graded_lyapunov(s: Float[Array, "d d"], m: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """`lyapunov`, for an S whose components may differ greatly in size.
+
+    `eigh` keeps the digits of the small eigenvalues only if the large components come first.
+    """
+    order = jnp.argsort(-diagonal(lax.stop_gradient(s)))
+    back = jnp.argsort(order)
+    return lyapunov(s[order][:, order], m[order][:, order])[back][:, back]
 
 
 def inverse_root(s: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -18,7 +18,7 @@ from .._linalg.kernels import (
     safe_sqrt,
     symmetrise,
 )
-from .._linalg.lyapunov import lyapunov
+from .._linalg.lyapunov import graded_lyapunov
 from .._linalg.polar import polar
 from .._linalg.promotion import usual_promotion
 from . import covariance
@@ -109,7 +109,8 @@ def _singular(name: str, lower: Array) -> Fault:
 def _solve_lyapunov(S: Array, M: Array) -> tuple[Array, Verdict]:
     S, M = cast((S, M), common_dtype(S, M))
     singular = _singular("S", covariance.root(lax.stop_gradient(S)))
-    return lyapunov(S, M), Verdict.of([*covariance.faults("S", S), singular, not_finite("M", M)])
+    faults = [*covariance.faults("S", S), singular, not_finite("M", M)]
+    return graded_lyapunov(S, M), Verdict.of(faults)
 
 
 def _aligned_factors(a: Gaussian, b: Gaussian) -> tuple[Array, Array]:
