@@ -132,7 +132,7 @@ def shared_faults(model: AbstractModel) -> Iterator[Fault]:
     for fault in model.prior.faults():
         message = fault.message.replace("`", "`prior.", 1)
         if "finite" in message:
-            message += " From `stationary`, NaN means that the model is not stable."
+            message += " From `stationary`, NaN means an unstable or ill-conditioned model."
         yield fault._replace(message=message)
     if model.jumps is not None and model.jumps.size:
         yield not_finite("jumps", model.jumps)
