@@ -79,6 +79,8 @@ def right_models():
     yield Case("OTFPF(20), double well", fpf.OTFPF(20), well, 300, spacing=0.5)
     yield Case("EnKF(10), double well", fpf.EnKF(10), well, 300, spacing=0.5)
     yield Case("OTFPF(20), Lorenz-63", fpf.OTFPF(20, inflation=1.02), lorenz, 200)
+    yield Case("OTFPF(10), Lorenz-63, inflated", fpf.OTFPF(10, inflation=1.2), lorenz, 200)
+    yield Case("EnKF(10), inflated", fpf.EnKF(10, inflation=1.1), base, 300)
 
 
 def wrong_models():

@@ -64,7 +64,8 @@ class OTFPF(AbstractFilter):
         dt: The solver's largest step, in the model's unit of time.
         stepsize_controller: A `diffrax.PIDController` for the solver.
         inflation: Multiplies the deviations from the mean after each update. With "adaptive" the
-            factor is estimated there from the innovations, and `Result.inflation` shows it.
+            factor is estimated there from the innovations, and widens only what the update has
+            shrunk. `Result.inflation` shows it.
         rotate: Mixes the particles at random after each update, keeping mean and covariance.
         localization: A taper of shape (d, m), such as `gaspari_cohn(distances, half_width)`.
         gain: `ConstantGain()`, `GalerkinGain(basis)` or `DiffusionMapGain()`. With the last, the

@@ -1,5 +1,6 @@
 """The distribution that a stable linear model settles to."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -18,6 +19,11 @@ from . import covariance
 from .gaussian import Gaussian
 
 Matrix = Float[Array, "d d"]
+
+_CHAIN = (
+    "write a filter of high order as a chain of sections of first or second order, in units of "
+    "like size."
+)
 
 
 def stationary(*, A: Any = None, F: Any = None, Q: Any, b: Any = None) -> Gaussian:
@@ -49,7 +55,24 @@ def stationary(*, A: Any = None, F: Any = None, Q: Any, b: Any = None) -> Gaussi
     mean, cov = _settled(*arrays, discrete=F is not None)
     if not is_traced(cov) and np.isnan(cov).any():
         raise ValueError(_why_no_law(name, np.asarray(matrix, cov.dtype)))
+    if F is not None and not is_traced(cov) and _hides_its_noise(np.asarray(cov), np.asarray(Q)):
+        warnings.warn(
+            "The stationary covariance is right, but so ill-conditioned that its rounding errors "
+            "are a good part of one step's noise. A run from it may have a wrong likelihood. "
+            + _CHAIN.capitalize(),
+            stacklevel=2,
+        )
     return Gaussian(mean, cov)
+
+
+def _hides_its_noise(cov: Float[np.ndarray, "d d"], Q: np.ndarray) -> bool:
+    """Whether the components are tied so closely that rounding blurs what one step adds."""
+    noise, eps = np.diag(Q) if Q.ndim == 2 else Q, np.finfo(cov.dtype).eps
+    if not ((noise > 0) & (eps * np.diag(cov) > 0.01 * noise)).any():
+        return False
+    scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
+    correlation = cov / scale[:, None] / scale + np.diag(np.isinf(scale))
+    return bool(np.linalg.eigvalsh(correlation)[0] < 100 * eps)
 
 
 def _flat(shape: tuple) -> tuple:
@@ -82,8 +105,7 @@ def _why_no_law(name: str, matrix: Float[np.ndarray, "d d"]) -> str:
         f"The stationary law is too ill-conditioned for {'single' if single else 'double'} "
         f"precision. {finding} its eigenvalues are too clustered or too near the edge of "
         "stability, or the law is beyond the range of the numbers. "
-        f"{'Use double precision, or write' if single else 'Write'} a filter of high order as a "
-        f"chain of sections of first or second order, in units of like size. {advice}"
+        f"{f'Use double precision, or {_CHAIN}' if single else _CHAIN.capitalize()} {advice}"
     )
 
 

@@ -92,10 +92,11 @@ class Result(LightModule):
             where `observed`, and they are zero elsewhere.
         observed: Shape (T, m). Row 0 of a result from increments is not observed.
         y_mean: Shape (T, m). The observation as predicted from the rows before, also where it is
-            missing. For increments it is that of dz, and zero in row 0.
+            missing. For increments it is that of dz, and zero in row 0. It is NaN in a missing
+            channel for which the model gives no finite output.
         y_var: Shape (T, m). The variance of that prediction, the sensor's noise included.
-        inflation: Under `inflation="adaptive"`, what each row multiplied the deviations by, shape
-            (T,). Else `None`.
+        inflation: Under `inflation="adaptive"`, the largest factor that each row estimated for
+            the deviations of its outputs, shape (T,). Else `None`.
         log_likelihoods: Shape (T,). Each row's share of `log_likelihood`. `Save(every=k)` leaves
             none out.
         log_likelihood: The log density of all that was observed, or −inf if the run failed.

@@ -1,5 +1,7 @@
 """Stationary laws where roots cluster, against answers worked out to 80 digits."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -131,3 +133,16 @@ def test_solve_lyapunov_allows_for_units_of_unlike_size():
     expected = exact("A", -S)[1].astype(float)
     found = fpf.solve_lyapunov(S, np.diag([1.0, 0, 0, 0]))
     assert_allclose(found, expected, atol=1e-9 * abs(expected).max())
+
+
+def test_a_law_whose_rounding_hides_the_noise_gives_a_warning():
+    def law(root):
+        F = np.eye(4, k=-1)
+        F[0] = -np.poly([root] * 4)[1:]
+        return fpf.stationary(F=F, Q=np.eye(4)[0])
+
+    with pytest.warns(UserWarning, match="may have a wrong likelihood"):
+        law(0.995)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        law(0.99)
