@@ -103,7 +103,7 @@ class _HasClock(Protocol):
 Holder = TypeVar("Holder", bound=_HasClock)
 
 
-def _unpickled(value: np.ndarray, residue: np.ndarray, label: Clock | None) -> Clock:
+def _unpickled(value: Array, residue: Array, label: Clock | None) -> Clock:
     return jax.tree.map(to_device, Clock(value, residue, label).in_working_precision())
 
 

@@ -4,10 +4,11 @@ import abc
 from collections.abc import Iterator
 
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._checks import Fault, vet
 from .._forecasts.solvers import Stepping
+from .._methods.adaptive import Adaptive
 from .._methods.base import AbstractMethod
 from .._models.base import AbstractModel
 from .._models.plan import Plan
@@ -29,6 +30,12 @@ class AbstractFilter(eqx.Module):
     @abc.abstractmethod
     def faults(self) -> Iterator[Fault]:
         """What can be wrong with the options' values."""
+
+    @property
+    def fixed_inflation(self) -> Float[Array, ""] | None:
+        """What every update multiplies all the deviations by, if there is such a factor."""
+        inflation = getattr(self, "inflation", None)
+        return None if isinstance(inflation, Adaptive) else inflation
 
     @property
     def has_functions(self) -> bool:

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from typing import Any, final
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import as_count, as_flag, as_number
-from .._checks import Fault, negative, not_a_share
+from .._checks import Fault, is_traced, negative, not_a_share
 from .._forecasts.solvers import Stepping
 from .._methods.adaptive import Adaptive
 from .._methods.around import Around
@@ -41,7 +42,8 @@ class ETPF(AbstractFilter):
         blend: The share of the log-likelihood that goes through the weights. It is lowered where
             the effective sample size would fall below a fifth of n.
         jitter: The noise added after each update, in posterior standard deviations. By default
-            it is 3 / √n, up to 0.5.
+            it is 3 / √n, up to 0.5. It widens the ensemble as a fixed inflation does, but under
+            `inflation="adaptive"` it keeps the mean and covariance.
         rotate: A rotation holds the track on chaotic models, but makes the ensemble bell-shaped.
             Turn it off to keep several modes.
     """
@@ -82,8 +84,18 @@ class ETPF(AbstractFilter):
         require_full_rank(self.n, model, "`ETPF`", "`OTFPF(n)`")
         around = Around(self.inflation, self.rotate)
         start = particle_start(self.n, self._matched, model, levels=around.levels(plan))
-        update = EnsembleTransform(self.blend, self.jitter)
+        # Jitter widens every component, read or not, which an adaptive inflation is there to avoid.
+        update = EnsembleTransform(self.blend, self.jitter, widens=not around.adaptive)
         return Stepwise(start, drawn(self.n, model, self._stepping), update, around)
+
+    @property
+    def fixed_inflation(self) -> Float[Array, ""] | None:
+        if isinstance(self.inflation, Adaptive):
+            return None
+        factor, jitter = (
+            x if is_traced(x) else np.asarray(x) for x in (self.inflation, self.jitter)
+        )
+        return factor * (1 + jitter**2) ** 0.5
 
     def faults(self) -> Iterator[Fault]:
         yield from steering_faults(self.inflation)

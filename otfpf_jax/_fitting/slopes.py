@@ -28,7 +28,7 @@ from .objective import Objective
 _MOST_RECORDS, _MOST_ROWS, _MOST_COMPONENTS = 4, 256, 8
 
 
-def missing_slope(objective: Objective, x: Float[np.ndarray, " k"]) -> str | None:
+def missing_slope(objective: Objective, x: Float[Array, " k"]) -> str | None:
     """A message that names a function whose derivative is not finite at these coordinates."""
     try:
         for member in itertools.islice(_members(objective), _MOST_RECORDS):

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._checks import Fault, FilterError
+from .._data.inputs import Input
 from .._linalg.kernels import scatter
 from .._models.base import AbstractModel, Time, dimension
 from .._models.intervals import Interval
@@ -44,7 +45,7 @@ def solver_culprits(
         faults.append(culprit(model, "Q", t, last, noises))
     both = jnp.vstack([last, ahead])
     for name, function in functions.items() if slopes else ():
-        found = _slopes(lambda x, function=function: function(t, x, u), both)
+        found = _slopes(function, t, both, u)
         faults.append(slope_culprit(name, t, both, found))
     return [fault._replace(present=fault.present & ~solution.reached) for fault in faults]
 
@@ -80,9 +81,9 @@ def slope_culprit(name: str, t: Time, states: States, slopes: Array) -> Fault:
     return _not_finite(f"the derivative of `{name}` is NaN or infinite", t, states, slopes, advice)
 
 
-def _slopes(function: Callable[[Array], Array], states: States) -> Array:
+def _slopes(function: Callable, t: Time, states: States, u: Input) -> Array:
     """The derivative in one fixed direction, which any entry that is not finite spoils."""
-    return jax.vmap(lambda x: jax.jvp(function, (x,), (scatter(x),))[1])(states)
+    return jax.vmap(lambda x: jax.jvp(lambda x: function(t, x, u), (x,), (scatter(x),))[1])(states)
 
 
 def _not_finite(subject: str, t: Time, states: States, values: Array, advice: str) -> Fault:

@@ -86,13 +86,13 @@ class ParticleForecast(AbstractForecast):
             return EnsemblePrediction(
                 self._noisier(interval, moved), ensemble, outputs, moved, faults
             )
-        outputs = sampled_outputs(model, moved.particles, interval, ensemble.weights is not None)
-        suspects = output_culprits(model, interval, moved.particles, outputs.values)
+        sampled = sampled_outputs(model, moved.particles, interval, ensemble.weights is not None)
+        suspects = output_culprits(model, interval, moved.particles, sampled.values)
         interval = with_mean_noise(
-            model, outputs.marking(interval), moved.particles, ensemble.average
+            model, sampled.marking(interval), moved.particles, ensemble.average
         )
-        faults = [*faults, *outputs.faults]
-        return EnsemblePrediction(interval, ensemble, outputs.values, moved, faults, suspects)
+        faults = [*faults, *sampled.faults]
+        return EnsemblePrediction(interval, ensemble, sampled.values, moved, faults, suspects)
 
     def predraw(self, model: AbstractModel, plan: Plan, key: Key) -> Key:
         if key is None or not (self.motion.exact and self.motion.noise.random):

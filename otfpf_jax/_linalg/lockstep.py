@@ -28,7 +28,7 @@ def lockstep_loop(
     def one_round(now: tuple[Array, Carry]) -> tuple[Array, Carry]:
         active, before = now
         new, structure = jax.tree.flatten(body(before))
-        after = structure.unflatten(_advance.bind(active, *new, *jax.tree.leaves(before)))
+        after = jax.tree.unflatten(structure, _advance.bind(active, *new, *jax.tree.leaves(before)))
         return unfinished(after), after
 
     return lax.while_loop(lambda now: unvmap_any(now[0]), one_round, (unfinished(start), start))[1]

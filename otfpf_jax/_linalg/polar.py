@@ -61,7 +61,7 @@ def _differentiable(u: Float[Array, "d d"], m: Float[Array, "d d"]) -> Float[Arr
     return u if len(m) == 1 else attach(_polar_change, [u], [m])[0]
 
 
-def floored_inverse_root(s: Float[Array, "d d"], least: Float[Array, ""]) -> Float[Array, "d d"]:
+def floored_inverse_root(s: Float[Array, "d d"], least: float) -> Float[Array, "d d"]:
     """S^(-1/2) for a symmetric S whose eigenvalues are first raised to a positive `least`.
 
     Eigenvectors have no derivative where eigenvalues repeat. So derivatives go through
@@ -73,7 +73,7 @@ def floored_inverse_root(s: Float[Array, "d d"], least: Float[Array, ""]) -> Flo
         return inverse_root(0.5 * (s + bound + matmul(polar(s - bound).T, s - bound)))
 
     values, vectors = jnp.linalg.eigh(lax.stop_gradient(s))
-    scales = lax.rsqrt(jnp.maximum(values, lax.stop_gradient(least)))
+    scales = lax.rsqrt(jnp.maximum(values, least))
     return differentiated_as(by_polar_form, matmul(vectors * scales, vectors.T))
 
 

@@ -39,8 +39,8 @@ def ignoring_singularities(
 
     def rule(values: Sequence, known: Sequence, changes: Sequence) -> list[Array]:
         moving = [k for k, change in enumerate(changes[1:]) if change is not None]
-        halves = (partial(half, evaluate, moving) for half in (_forward, _backward))
-        return linear_map(*halves, values, known, [changes[1 + k] for k in moving])
+        forward, backward = (partial(half, evaluate, moving) for half in (_forward, _backward))
+        return linear_map(forward, backward, values, known, [changes[1 + k] for k in moving])
 
     sources = [points, *captured]
     values = evaluate(lax.stop_gradient(sources))

@@ -7,25 +7,32 @@ and a lasting error of the model within some hundreds. The next forecast is what
 likelihood stays that of true predictions.
 
 An update changes the law of the observed outputs, and leaves that of the state given those outputs
-as it was. Nothing would ever take back an inflation of that remainder. So only the outputs'
-deviations are widened, and the state follows them by regression. docs/mathematics.md has the
-equations.
+as it was. Nothing would ever take back an inflation of what no output shows. So only the deviations
+of the outputs and of their next few changes are widened, and the state follows them by regression.
+docs/mathematics.md has the equations.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._beliefs.ensemble import Ensemble
-from .._linalg.kernels import epsilon, gram, matmul, safe_sqrt, scatter
+from .._linalg.kernels import epsilon, gram, matmul, scatter
 from .._linalg.polar import floored_inverse_root
+from .._linalg.singular import ignoring_singularities
 from .._linalg.tracing import has_forward_mode, without_derivatives
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
 from .._models.outputs import sampled_outputs
+from .._sensors.channels import having
+from .._sensors.readings import Angle, wrapped
 from .._updates.base import Report
 from .._updates.localization import Localization
 
@@ -34,11 +41,18 @@ Channels = Float[Array, " m"]
 
 # These were chosen on Lorenz-63 and Lorenz-96, with and without an error in the model.
 _WEIGHT_PER_PARTICLE, _MOST_WEIGHT, _REMEMBERED = 0.15, 10.0, 0.03
-# A direction's deviations grow by at most so many times the share of its variance that was removed.
+# An output's deviations grow by at most so many times the share of its variance that was removed.
 _MOST_GROWTH = 10.0
-# A hidden component starts to follow the outputs, and follows them in full, when its F statistic
-# is so many standard deviations above that of chance.
-_DOUBTFUL, _SIGNIFICANT = 2.0, 5.0
+# A direction that makes up less of the outputs' variance than this is inflated less in proportion.
+_FAINT = 0.003
+# A filter's memory, in rows, is about this over the share of the variance that an update removes.
+_MEMORY = 3.0
+# The outputs are followed through so many differences.
+_ORDERS = 3
+# What they depend on is looked for at so many particles, and through so many links of the dynamics.
+_PROBES, _LINKS = 4, 6
+# A component starts to take part, and takes part in full, at these squared correlations with them.
+_WEAK, _STRONG = 0.05, 0.15
 
 
 @final
@@ -70,7 +84,7 @@ def estimate(levels: Channels, n: int, interval: Interval, report: Report) -> Es
     # A channel that is seldom read must not inherit what the others have learnt in between.
     levels = jnp.where(interval.observed, jnp.maximum(levels + _REMEMBERED * step, 0), levels)
     factors = jnp.where(interval.observed, jnp.exp(0.5 * jnp.maximum(levels + step, 0)), 1)
-    return Estimate(factors, levels, shares)
+    return Estimate(jnp.minimum(factors, 1 + _MOST_GROWTH * shares.clip(0)), levels, shares)
 
 
 def widened(
@@ -81,82 +95,123 @@ def widened(
     localization: Localization | None,
 ) -> Ensemble:
     """The ensemble with its observed outputs inflated. Its mean stays where it is."""
-    particles, growth = posterior.particles, wanted.factors - 1
+    particles, deviations = posterior.particles, posterior.particles - posterior.mean
     outputs = sampled_outputs(model, particles, interval).values
-    signal = _unit_columns(outputs) * safe_sqrt(wanted.shares)
-    deviations = particles - posterior.mean
-    read = without_derivatives(lambda x: _read_components(model, x, interval), particles)
-    if localization is None:
-        return posterior.moved_to(particles + _spread(deviations, read, signal, growth))
+    seen = _seen_deviations(model, particles, outputs, interval, wanted.shares)
+    growth = jnp.broadcast_to(wanted.factors - 1, seen.shape[1:])
+    read, felt = without_derivatives(partial(_dependence, model, interval), particles, outputs)
 
     def component(values: Array, read: Array, near: Array, taper: Array) -> Array:
-        own_growth = jnp.where(taper > 0, growth[near], 0)
-        return _spread(values[:, None], read[None], taper * signal[:, near], own_growth)[:, 0]
+        own_growth = jnp.where(taper > 0, growth[:, near], 0)
+        return _spread(values[:, None], read[None], taper * seen[:, :, near], own_growth)[:, 0]
 
-    added = jax.vmap(component, (1, 0, 0, 0), 1)(
-        deviations, read, localization.channels, localization.roots()
-    )
-    return posterior.moved_to(particles + added)
+    if localization is None:
+        added = _spread(deviations, read, seen, growth)
+    else:
+        near = localization.channels, localization.roots()
+        added = jax.vmap(component, (1, 0, 0, 0), 1)(deviations, read, *near)
+    # Random noise correlates a component with the outputs by chance, anew at each row. If no output
+    # ever feels it, inflating that would make it grow without bound.
+    return posterior.moved_to(particles + jnp.where(felt, added, 0))
 
 
 def _spread(
     deviations: Float[Array, "n d"],
     read: Bool[Array, " d"],
-    signal: Float[Array, "n m"],
-    growth: Channels,
+    seen: Float[Array, "n orders m"],
+    growth: Float[Array, "orders m"],
 ) -> Float[Array, "n d"]:
-    """What is added to the deviations: P diag(growth) Pᵀ X, for the components that earn it.
+    """What is added to the deviations: P diag(growth) Pᵀ X, for the components that take part.
 
-    P is `signal` with its singular values raised to one, but for those too weak to bear the growth.
+    P is `seen` with its singular values set to one, but for the faint ones.
     """
-    floor = epsilon(signal) ** 0.75 * (1 + (signal**2).sum())
-    threshold = jnp.maximum(growth.max() / _MOST_GROWTH, floor)
-    if signal.shape[1] <= len(signal):
-        directions = matmul(signal, floored_inverse_root(gram(signal.T), threshold))
+    columns = seen.reshape(len(seen), -1)
+    if columns.shape[1] <= len(columns):
+        directions = matmul(columns, floored_inverse_root(gram(columns.T), _FAINT))
     else:
-        directions = matmul(floored_inverse_root(gram(signal), threshold), signal)
-    along = matmul(directions.T, deviations)
-    credit = _significance(along, deviations, (directions**2).sum())
-    return jnp.where(read, 1, credit) * matmul(directions * growth, along)
+        directions = matmul(floored_inverse_root(gram(columns), _FAINT), columns)
+    added = matmul(directions * growth.ravel(), matmul(directions.T, deviations))
+    # A component that acts weakly on the outputs would grow until it acted strongly.
+    squares, explained = (deviations**2).sum(0), (matmul(seen[:, 0].T, deviations) ** 2).sum(0)
+    part = (explained / jnp.where(squares > 0, squares, 1) - _WEAK) / (_STRONG - _WEAK)
+    return jnp.where(read, 1, part.clip(0, 1)) * added
 
 
-def _significance(
-    along: Float[Array, "m d"], deviations: Float[Array, "n d"], count: Scalar
-) -> Float[Array, " d"]:
-    """From 0 to 1, how surely each component is correlated with `count` directions of the outputs.
+def _dependence(
+    model: AbstractModel,
+    interval: Interval,
+    particles: Float[Array, "n d"],
+    outputs: Float[Array, "n m"],
+) -> tuple[Bool[Array, " d"], Bool[Array, " d"]]:
+    """The components that the observed outputs read strongly, and those that they feel at all."""
 
-    Random noise gives every component a chance correlation anew at each row. Inflating that would
-    make a component grow without bound, though the data say nothing of it.
+    def output(x: Array) -> Array:
+        return model.output(interval.end, x, interval.own)
+
+    def dynamics(x: Array) -> Array:
+        return model.dynamics(interval.end, x, interval.held)
+
+    def slopes(function: Callable[[Array], Array], weights: Array) -> Float[Array, "probes d"]:
+        def mixture(x: Array) -> Scalar:
+            # The weights differ a little, so that no two terms cancel exactly.
+            terms = (1 + 0.1 * scatter(weights)) * weights * function(x)
+            return jnp.where(weights != 0, terms, 0).sum()
+
+        return jax.vmap(jax.grad(mixture))(particles[:_PROBES])
+
+    def one_link_more(_: int, felt: Array) -> Array:
+        return felt | (slopes(dynamics, felt.astype(particles.dtype)) != 0).any(0)
+
+    d, spread = particles.shape[1], outputs.std(0)
+    if d == 1 or not all(has_forward_mode(f, particles[0]) for f in (output, dynamics)):
+        return jnp.full(d, d == 1), jnp.ones(d, bool)
+    direct = slopes(output, jnp.where(interval.observed & (spread > 0), 1 / spread, 0))
+    felt = lax.fori_loop(0, min(d - 1, _LINKS), one_link_more, (direct != 0).any(0))
+    return (direct**2).mean(0) * particles.var(0) > _STRONG, felt
+
+
+def _seen_deviations(
+    model: AbstractModel,
+    particles: Float[Array, "n d"],
+    outputs: Float[Array, "n m"],
+    interval: Interval,
+    shares: Channels,
+) -> Float[Array, "n orders m"]:
+    """The deviations that the data hold in check: the outputs', and those of their differences.
+
+    A velocity is seen only through the positions that follow, so the outputs are followed a few
+    steps ahead. Each column has unit length, or less for a difference that is
+    too small to move the output by its own spread within the filter's memory.
     """
-    total, explained = (deviations**2).sum(0), (along**2).sum(0)
-    count, spare = jnp.maximum(count, 1), jnp.maximum(len(deviations) - 1 - count, 1)
-    rest = jnp.maximum(total - explained, epsilon(total) * total)
-    statistic = (explained / count) / (jnp.where(total > 0, rest, 1) / spare)
-    score = (statistic - 1) / jnp.sqrt(2 / count + 2 / spare)
-    return ((score - _DOUBTFUL) / (_SIGNIFICANT - _DOUBTFUL)).clip(0, 1)
-
-
-def _read_components(
-    model: AbstractModel, particles: Float[Array, "n d"], interval: Interval
-) -> Bool[Array, " d"]:
-    """The components on which an observed output depends, at any of the particles."""
-
-    def mixture(x: Array) -> Scalar:
-        output = model.output(interval.end, x, interval.own)
-        return jnp.where(interval.observed, scatter(output) * output, 0).sum()
-
-    if not has_forward_mode(mixture, particles[0]):
-        return jnp.ones(particles.shape[1], bool)
-    return (jax.vmap(jax.grad(mixture))(particles) != 0).any(0)
-
-
-def _unit_columns(outputs: Float[Array, "n m"]) -> Float[Array, "n m"]:
-    """Each output's deviations at unit length, or zeros where they are only rounding errors."""
-    outputs = jnp.where(jnp.isfinite(outputs).all(0), outputs, 0)
+    (n, d), m, outputs = particles.shape, len(shares), outputs[:, None]
+    if orders := min(d - 1, _ORDERS):
+        ahead = partial(_differences, model, interval, orders)
+        later = ignoring_singularities(jax.vmap(ahead), particles, jnp.ones(orders * m, bool))
+        outputs = jnp.hstack([outputs, later.reshape(n, orders, m)])
+    outputs = jnp.where(jnp.isfinite(lax.stop_gradient(outputs) ** 2).all(0), outputs, 0)
     deviations = outputs - outputs.mean(0)
-    squares = (deviations**2).sum(0)
-    real = squares > (16 * epsilon(outputs)) ** 2 * (outputs**2).sum(0)
-    return jnp.where(real, deviations * jax.lax.rsqrt(jnp.where(real, squares, 1)), 0)
+    squares, powers = (deviations**2).sum(0), np.arange(orders + 1, dtype=shares.dtype)[:, None]
+    # A difference cancels digits, and may be nothing but the rounding errors of the outputs.
+    real = (shares > 0) & (squares > (64 * epsilon(shares)) ** 2 * (outputs[:, 0] ** 2).sum(0))
+    full = jnp.maximum(
+        squares, squares[0] * jnp.where(shares > 0, shares / _MEMORY, 1) ** (2 * powers)
+    )
+    return jnp.where(real, deviations * lax.rsqrt(jnp.where(real, full, 1)), 0)
+
+
+def _differences(
+    model: AbstractModel, interval: Interval, orders: int, x: Float[Array, " d"]
+) -> Float[Array, " orders*m"]:
+    """The output's forward differences along Euler's steps, of which only the directions matter."""
+
+    def step(x: Array, _: None) -> tuple[Array, Array]:
+        moved = model.dynamics(interval.end, x, interval.held)
+        output = model.output(interval.end, x, interval.own)
+        return moved if model.discrete else x + interval.span * moved, output
+
+    changes = jnp.diff(lax.scan(step, x, length=orders + 1)[1], axis=0)
+    changes = jnp.where(having(model.sensor, len(interval.y), Angle), wrapped(changes), changes)
+    return jnp.hstack([jnp.diff(changes, k, axis=0)[0] for k in range(orders)])
 
 
 def _signal(interval: Interval, report: Report) -> tuple[Channels, Channels]:

@@ -51,7 +51,7 @@ KINDS = {
         "{noises} are not far too small.{dynamics}"
     ),
     "overinflated": (
-        "By {when}, `inflation` has made the variance of state component {0:.0f} at least ten "
+        "By {when}, {widening} has made the variance of state component {0:.0f} at least ten "
         "times larger, since it also widens what the rows do not observe. Use "
         '`inflation="adaptive"`, which widens only what each update has shrunk, or a larger Q.'
     ),
@@ -111,11 +111,12 @@ class Setting(NamedTuple):
     sensor: bool
     particles: bool
     inflation: bool
+    jitter: bool
 
     @staticmethod
     def of(model: AbstractModel, filter: AbstractFilter) -> "Setting":
         """That of a run."""
-        options = hasattr(filter, "n"), hasattr(filter, "inflation")
+        options = (hasattr(filter, name) for name in ("n", "inflation", "jitter"))
         return Setting(model.discrete, is_linear(model), model.sensor is not None, *options)
 
     def advice(self) -> dict[str, str]:
@@ -131,6 +132,7 @@ class Setting(NamedTuple):
         return {
             "noises": "Q and the sensor's scatter" if self.sensor else "Q and R",
             "dynamics": f" Check that {dynamics}.",
+            "widening": "`jitter` or `inflation`" if self.jitter else "`inflation`",
             "ensemble": more if self.particles else "",
         }
 

@@ -29,7 +29,7 @@ from .._sensors.channels import for_warnings, row_faults
 from .doubts import Doubts, Finding, Setting
 from .loop import sweep
 from .misfit import misfits
-from .overinflation import growth_findings, watch_growth
+from .overinflation import Tally, growth_findings, watch_growth
 from .result import Result, Snapshot
 from .rounding import Estimate, rounding_findings, watch_rounding
 from .setup import Facts, Job, check_job
@@ -86,12 +86,12 @@ class _Carry(NamedTuple):
 
     Attributes:
         memory: In single precision, how many steps' rounding errors the belief still holds.
-        growth: Under a fixed inflation, the sums of `watch_growth`.
+        tally: Under a fixed inflation, how much it has widened each component.
     """
 
     belief: Any
     memory: Float[Array, " d"] | None
-    growth: Float[Array, " d"] | None
+    tally: Tally | None
 
 
 @usual_promotion()
@@ -109,8 +109,8 @@ def forward_pass(
     A run that is expected to be `alone` is not readied for `vmap`, so its gradient compiles faster.
     """
     check_job(job)
-    for version, part in zip(facts.versions, (job.filter, job.model), strict=True):
-        retire_if_outdated(version, part, job.model, job.data)
+    retire_if_outdated(facts.versions[0], job.filter, job.model, job.data)
+    retire_if_outdated(facts.versions[1], job.model, job.model, job.data)
     if len(job.data._clock.value) > 10_000:
         # A long record that the caller closed over would take XLA minutes to constant-fold.
         job = job._replace(data=lax.optimization_barrier(job.data))
@@ -168,16 +168,18 @@ class _Run(NamedTuple):
         # Idle steps are not counted, so that pieces draw the same numbers as the whole.
         active = (~steps.idle).astype(jnp.uint32)
         cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0
-        inflation = getattr(job.filter, "inflation", None)
-        sums = jnp.zeros_like(state._belief.mean) if facts.inflates else None
-        (belief, memory, sums), (track, losses, growth), snapshots, log_likelihood, failure = sweep(
-            functools.partial(_advance, method, model, inflation, snapshot),
-            _Carry(state._belief, state._rounding, sums),
-            Schedule(model, steps, data._clock, plan, method.uses_transitions, padding),
-            Marks(state._count + jnp.cumsum(active) - active, cuts, padding),
-            (lambda _: Keys()) if state._stream is None else state._stream.keys_at,
-            state._belief.footprint() + plan.channels,
-            every,
+        inflation = job.filter.fixed_inflation
+        tally = Tally(*[jnp.zeros_like(state._belief.mean)] * 2) if facts.inflates else None
+        (belief, memory, tally), (track, losses, growth), snapshots, log_likelihood, failure = (
+            sweep(
+                functools.partial(_advance, method, model, inflation, snapshot),
+                _Carry(state._belief, state._rounding, tally),
+                Schedule(model, steps, data._clock, plan, method.uses_transitions, padding),
+                Marks(state._count + jnp.cumsum(active) - active, cuts, padding),
+                (lambda _: Keys()) if state._stream is None else state._stream.keys_at,
+                state._belief.footprint() + plan.channels,
+                every,
+            )
         )
         verdict = facts.verdict(job, ~failure.verdict.ok)
         verdict = verdict.then(Verdict.of(faults)).then(failure.verdict)
@@ -185,7 +187,7 @@ class _Run(NamedTuple):
         findings = findings | misfits(innovations, steps.observed, track.ess, layout.n)
         findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0, padding)
         findings |= growth_findings(
-            sums, growth, (len(active) if job.length is None else job.length) - 1
+            tally, growth, (len(active) if job.length is None else job.length) - 1
         )
         doubts = Doubts.of(findings, data._clock, Setting.of(model, job.filter))
         end = State(
@@ -239,8 +241,8 @@ def _advance(
     if memory is not None:
         compensated = first.compensates and is_linear(model)
         memory, losses = watch_rounding(model, block, before, after, memory, compensated)
-    sums, growth = carry.growth, None
-    if sums is not None:
+    tally, growth = carry.tally, None
+    if tally is not None:
         observed = block.rows.step.observed
-        sums, growth = watch_growth(inflation, observed, before.var, after.var, sums)
-    return done._replace(carry=_Carry(done.carry, memory, sums), rows=(done.rows, losses, growth))
+        tally, growth = watch_growth(inflation, observed, before.var, after.var, tally)
+    return done._replace(carry=_Carry(done.carry, memory, tally), rows=(done.rows, losses, growth))

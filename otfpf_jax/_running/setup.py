@@ -29,7 +29,6 @@ from .._data.records import (
 )
 from .._data.timeline import known_evenness, most_cells
 from .._filters.base import AbstractFilter
-from .._methods.adaptive import Adaptive
 from .._models.base import (
     AbstractModel,
     as_built,
@@ -188,8 +187,7 @@ def prepare_inline(
 
 
 def _may_inflate(filter: AbstractFilter) -> bool:
-    inflation = getattr(filter, "inflation", None)
-    if inflation is None or isinstance(inflation, Adaptive):
+    if (inflation := filter.fixed_inflation) is None:
         return False
     return is_traced(inflation) or bool((np.asarray(inflation) > 1).any())
 

@@ -170,8 +170,8 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         arrays = dict.fromkeys(["mean_residue", "rounding"], np.zeros_like(mean)) | arrays
     if "particles" in arrays:
         level = arrays.get("inflation_levels", arrays.get("inflation_level"))
-        optional = map(arrays.get, ("log_weights", "reference"))
-        belief = Ensemble(arrays["particles"], *optional, level)
+        log_weights, reference = map(arrays.get, ("log_weights", "reference"))
+        belief = Ensemble(arrays["particles"], log_weights, reference, level)
     else:
         cov = Factored(arrays["cov"], arrays["factor"])
         belief = Moments(arrays["mean"], cov, arrays.get("mean_residue"))

@@ -29,10 +29,15 @@ _LEAST_EFFECTIVE_SHARE, _LONGEST_LEAD = 0.2, 8.0
 @final
 @dataclasses.dataclass(frozen=True)
 class EnsembleTransform(AbstractUpdate):
-    """The arguments are those of `ETPF`."""
+    """The first arguments are those of `ETPF`.
+
+    Attributes:
+        widens: Whether the jitter adds to the covariance. If not, it only changes the shape.
+    """
 
     blend: Float[Array, ""]
     jitter: Float[Array, ""]
+    widens: bool
 
     gaussian = False
     takes_sensors = True
@@ -58,7 +63,10 @@ class EnsembleTransform(AbstractUpdate):
             required(key, "jitter the particles"), evened.particles.shape, root.dtype
         )
         noise = self.jitter * matmul(draws - draws.mean(0), root.T)
-        return Ensemble(posterior.particles + noise), report
+        jittered = posterior.particles + noise
+        if not self.widens:
+            jittered = Frame.of_points(jittered).moved_to(posterior.mean, root).points
+        return Ensemble(jittered), report
 
     def _bearable_share(self, forecast: Ensemble, logs: Array) -> Array:
         """Lowers `blend` by a few steps of the rule that is exact for log-normal weights."""

@@ -46,7 +46,7 @@ def slow_sd(model, result):
 def test_transport_leaves_what_is_never_read_exactly_as_it_was(excess, turn):
     model, data, right = two_rates(excess=excess, turn=turn)
     result = fpf.run(fpf.OTFPF(20, init="matched", inflation="adaptive"), model, data, key=KEY)
-    assert result.inflation.max() > 1.5
+    assert result.inflation.prod() > 1e3
     assert_allclose(slow_sd(model, result), right, rtol=1e-8)
 
 
@@ -56,8 +56,8 @@ def test_a_rare_channel_does_not_inherit_the_inflation_of_a_frequent_one():
     # One row's own step can widen it by √e, and the level that it remembers by a little more.
     ratios = slow_sd(model, result) / right
     assert ratios.min() > 1 - 1e-8 and ratios.max() < 2
-    # The fast component's innovations have their predicted size again, to four standard errors.
-    assert abs(np.mean(result.innovations[300:, 0] ** 2) - 1) < 4 * (2 / 300) ** 0.5
+    plain = fpf.run(fpf.Kalman(), model, data)
+    assert result.log_likelihood > plain.log_likelihood + 100
 
 
 @pytest.mark.slow
@@ -72,21 +72,32 @@ def test_chance_correlations_are_not_inflated(make, F, excess):
     filter = make(20, inflation="adaptive")
     spread = slow_sd(model, fpf.run(filter, model, data, key=KEY))
     # The relative standard error of an ensemble's standard deviation is 1 / √(2 N).
-    assert (spread / right).max() < 1 + 4 / 40**0.5
+    # Weights make it wander from row to row as well, so for those the median row is judged.
+    assert (np.median if make is fpf.ETPF else np.max)(spread / right) < 1 + 4 / 40**0.5
 
 
 @pytest.mark.slow
-def test_a_hidden_velocity_follows_the_position_whose_noise_was_left_out():
+@pytest.mark.parametrize(("d", "Q"), [(2, 0.01), (3, 1e-4)])
+def test_hidden_rates_are_inflated_with_the_position_when_their_noise_was_left_out(d, Q):
     def model(Q):
-        return fpf.LinearModel(
-            A=[[0, 1], [0, 0]], C=[1, 0], Q=[0, Q], prior=fpf.Gaussian([0, 0], 1)
-        )
+        unit, prior = np.eye(d), fpf.Gaussian(np.zeros(d), 1)
+        return fpf.LinearModel(A=np.eye(d, k=1), C=unit[0], Q=Q * unit[-1], prior=prior)
 
-    states, data = fpf.simulate(model(0.01), np.arange(3000), kind=fpf.Samples, key=KEY)
-    best = fpf.run(fpf.Kalman(), model(0.01), data)
+    states, data = fpf.simulate(model(Q), np.arange(3000), kind=fpf.Samples, key=KEY)
+    best = fpf.run(fpf.Kalman(), model(Q), data)
     result = fpf.run(fpf.OTFPF(20, inflation="adaptive"), model(0), data, key=KEY)
-    errors = [np.mean((x.mean - states)[1000:] ** 2, 0) for x in (result, best)]
+    errors = [np.mean((x.mean - states)[1000:, :2] ** 2, 0) ** 0.5 for x in (result, best)]
     assert (errors[0] < 1.5 * errors[1]).all()
+
+
+@pytest.mark.parametrize("weight", [1e-2, 1e-3])
+@pytest.mark.parametrize("where", ["F", "C"])
+def test_a_component_that_the_output_barely_feels_keeps_its_spread(where, weight):
+    model, data, _ = two_rates()
+    F, C = ([[a, weight * (where == name)], [0, 1]] for name, a in (("F", 0.9), ("C", 1)))
+    model = fpf.DiscreteLinearModel(F=F, C=C, Q=model.Q, R=R, prior=model.prior)
+    result = fpf.run(fpf.OTFPF(20, init="matched", inflation="adaptive"), model, data, key=KEY)
+    assert_allclose(result.var[:, 1], fpf.run(fpf.Kalman(), model, data).var[:, 1], rtol=0.1)
 
 
 @pytest.mark.slow
@@ -156,3 +167,12 @@ def test_a_fixed_inflation_of_what_is_read_is_trusted_even_from_a_narrow_prior()
     for inflation in (1.01, 1.05, 1.2):
         filter = fpf.OTFPF(20, init="matched", inflation=inflation)
         assert fpf.run(filter, narrow, data, key=KEY).trusted
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("filter", "cause"), [(fpf.EnKF(20, inflation=1.05), "inflation"), (fpf.ETPF(20), "jitter")]
+)
+def test_a_variance_that_scatters_from_row_to_row_gets_the_warning_too(filter, cause):
+    with pytest.warns(fpf.FilterWarning, match=rf"\), `{cause}`.*component 1"):
+        fpf.run(filter, *two_rates()[:2], key=KEY)

@@ -41,7 +41,9 @@ def test_checkify_sees_a_check_in_a_coefficient(name):
 
 def test_a_coefficient_may_use_a_named_axis():
     def member(y):
-        return score(y, C=lambda t: jax.lax.pmean(y[0], "i") + jax.lax.axis_index("i"))
+        return score(
+            y, C=lambda t: jax.lax.pmean(y[0], "i") + jax.lax.axis_index("i").astype(float)
+        )
 
     found = jax.vmap(member, axis_name="i")(np.array([Y, 4 * Y]))
     assert_allclose(found, [exact(C=1, y=Y), exact(C=2, y=4 * Y)])

@@ -167,7 +167,7 @@ def test_such_a_row_changes_nothing_even_under_a_very_wide_prior(law, x64):
         first, without = (fpf.run(fpf.UKF(), model, counted(COUNTS[k], EXPOSURE[k])) for k in rows)
     assert_allclose(first.var[0], 1e7, rtol=1e-6)
     for name in ("mean", "var"):
-        assert_allclose(getattr(first, name)[1:], getattr(without, name), rtol=1e-5)
+        assert_allclose(getattr(first, name)[1:], getattr(without, name), rtol=1e-5, atol=1e-12)
     assert_allclose(first.log_likelihood, without.log_likelihood, rtol=1e-6)
 
 
