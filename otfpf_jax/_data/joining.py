@@ -1,5 +1,6 @@
 """The calendar of rows that come in pieces, each of which may be too short to show its spacing."""
 
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +16,12 @@ from .stepping import keeps
 if TYPE_CHECKING:
     import pandas as pd
 
+_RULES_IGNORED = (
+    "The rows' `freq` has rules that `state` lacks, such as other holidays, but a state keeps its "
+    "own under `jit`, `vmap` or `scan`. A forecast's dates may then be counted wrongly. Run one "
+    "piece outside them to take on the new rules."
+)
+
 
 def joined(
     earlier: AnyCalendar | None, since: Clock, later: RowCalendar, clock: Clock
@@ -22,6 +29,11 @@ def joined(
     """The calendar of a state at the time `since`, once the rows at `clock` have followed it."""
     if not isinstance(earlier, RowCalendar) or not earlier.agrees_with(later):
         return later
+    if is_traced(since) and (earlier.regular or len(clock.value) == 1):
+        # The state may be the carry of a scan, whose static parts must stay as they are.
+        if earlier.doubt != "lost" and _restates(earlier, later):
+            warnings.warn(_RULES_IGNORED, stacklevel=6)
+        return earlier
     if _restates(earlier, later):
         return later
     if earlier.doubt == "lost":

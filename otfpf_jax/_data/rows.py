@@ -1,5 +1,6 @@
 """Time that is counted in rows, each of which keeps its date as a label."""
 
+import contextlib
 import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,10 @@ _LOST = (
 _NO_ZONE = "The data's time zone has no name, so `state` does not know when its days begin"
 _BROKEN = "The rows so far have not all kept one frequency"
 _ONE_ROW = "`ts` does not keep the frequency of the only row so far"
+_NO_DATE = "The date of `state` is not known, as under `jit` or `vmap`"
+_BACKWARDS = "`ts` holds a date that is earlier than the one before it"
+_ADVICE = "Give `ts` as numbers of rows, such as `state.t + np.arange(1, 4)`."
+_NEXT_ROWS = f"Each date is taken as the next row, which may be wrong. {_ADVICE}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,12 +132,12 @@ class RowCalendar:
             clock = Clock.of("ts", times)
             return self._with_labels(since, clock) if known and not is_traced(clock) else clock
         label = self.labels.to_clock(dates)
-        if self.regular and not known:
-            raise ValueError(
-                'With `time_unit="row"`, the rows up to a date can be counted only from one state '
-                "whose date is known, and so not under `jit` or `vmap`. Give `ts` as numbers."
-            )
-        return rows_after(since, self._rows_until(since, dates)).labelled(label)
+        if since.value.ndim:
+            # The run refuses a batch of states, and says what to do in its place.
+            return Clock.of("ts", np.arange(len(dates)))
+        blind = self.regular and not known
+        steps = self._rows_from_first(dates) if blind else self._rows_until(since, dates)
+        return rows_after(since, steps).labelled(label)
 
     def _with_labels(self, since: Clock, clock: Clock) -> Clock:
         since, known = jax.tree.map(np.asarray, (since, clock))
@@ -154,11 +159,12 @@ class RowCalendar:
 
     def _rows_until(self, since: Clock, dates: "pd.Index") -> np.ndarray:
         in_turn = np.arange(1, len(dates) + 1)
-        advice = "Give `ts` as numbers of rows, such as `state.t + np.arange(1, 4)`."
-        next_rows = f"Each date is taken as the next row, which may be wrong. {advice}"
         if not self.regular or self.frequency is None:
             if self.doubt == "lost":
-                _warn(f"{_LOST}. {next_rows}")
+                _warn(f"{_LOST}. {_NEXT_ROWS}")
+            elif not dates.is_monotonic_increasing:
+                # The run refuses a first date that is too early, so this finds all the others.
+                _warn(f"{_BACKWARDS}. {_NEXT_ROWS}")
             return in_turn
         since = jax.tree.map(np.asarray, since)
         last = self._last_date(since, dates)
@@ -167,7 +173,7 @@ class RowCalendar:
             cause = cause or _BROKEN
         if (steps >= 0).all():
             if cause:
-                _warn(f"{cause}. The last date is counted as {steps[-1]} row(s) on. {advice}")
+                _warn(f"{cause}. The last date is counted as {steps[-1]} row(s) on. {_ADVICE}")
             return steps
         # One row is little evidence, since `date_range` calls it daily unless told otherwise.
         cause = cause or (_ONE_ROW if since.value == 0 else None)
@@ -177,8 +183,27 @@ class RowCalendar:
                 f"holds {dates[(steps < 0).argmax()]}. The next is "
                 f"{following(last, self.frequency, 1)[1]}."
             )
-        _warn(f"{cause}. {next_rows}")
+        _warn(f"{cause}. {_NEXT_ROWS}")
         return in_turn
+
+    def _rows_from_first(self, dates: "pd.Index") -> np.ndarray:
+        """The rows up to some dates, if the first of them is the next row."""
+        in_turn = steps = np.arange(1, len(dates) + 1)
+        if len(dates) > 1 and self.labels is not None and self.frequency is not None:
+            first, zone = dates[:1], self.labels.zone
+            if zone not in (None, UNNAMED) and zone_name(first.tz) != zone:
+                first = first.tz_convert(zone)
+            # A frequency that leads nowhere cannot count, which leaves the dates in turn.
+            with contextlib.suppress(ValueError, OverflowError):
+                steps = 1 + steps_to(first, self.frequency, dates)
+        if (steps < 1).any() or np.array_equal(steps, in_turn):
+            _warn(f"{_NO_DATE}. {_NEXT_ROWS}")
+            return in_turn
+        _warn(
+            f"{_NO_DATE}. The first date is taken as the next row, which may be wrong, and the "
+            f"others are counted from it. {_ADVICE}"
+        )
+        return steps
 
     def _last_date(self, since: Clock, dates: "pd.Index") -> "pd.Index":
         """The last row's label, in the very zone of `dates` if that has the name of the data's.

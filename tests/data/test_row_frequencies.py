@@ -124,3 +124,34 @@ def test_a_row_that_breaks_the_frequency_makes_a_far_date_doubtful(tmp_path):
     with pytest.warns(UserWarning, match="not all kept one frequency") as caught:
         ahead = fpf.forecast(fpf.Kalman(), WALK, fpf.load_state(tmp_path / "state"), index[-1:])
     assert caught[0].filename == __file__ and ahead.ts[0] == state.t + 6
+
+
+def test_traced_dates_are_counted_from_the_first_with_a_warning():
+    state = state_after(NIGHTS[:1], NIGHTS[1:2])
+    with pytest.warns(UserWarning, match="first date is taken as the next row"):
+        ts = jax.jit(lambda x: forecast(x, NIGHTS[[2, 4, 7]].tz_convert("UTC")).ts)(state)
+    assert ts.tolist() == [2, 4, 7]
+    batch = jax.tree.map(lambda x: np.stack([x, x]), state)
+    for later in NIGHTS[2:5], NIGHTS[2:5] + pd.to_timedelta([0, 5, 7], "h"):
+        with pytest.raises(UserWarning, match="Each date is taken as the next row"):
+            jax.vmap(lambda x, later=later: forecast(x, later))(batch)
+    with pytest.raises(ValueError, match="must be one state"):
+        forecast(batch, NIGHTS[2:5])
+
+
+def test_a_state_is_a_carry_whatever_the_freq_of_the_next_row():
+    def scan(state, index):
+        def step(state, _):
+            return fpf.run(fpf.Kalman(), WALK, samples(index), state=state).state, None
+
+        return jax.eval_shape(lambda: jax.lax.scan(step, state, length=1))
+
+    scan(state_after(pd.DatetimeIndex(list(NIGHTS[:1]))), NIGHTS[1:2])
+    with pytest.warns(UserWarning, match="rules that `state` lacks") as caught:
+        scan(state_after(NIGHTS[:1]), dates(offsets.CDay(holidays=CLOSED), tz=NIGHTS.tz)[:1])
+    assert caught[0].filename == __file__
+
+
+def test_a_date_before_a_state_without_a_frequency_gets_a_warning():
+    with pytest.raises(UserWarning, match="earlier than the one before"):
+        forecast(state_after(pd.DatetimeIndex(list(NIGHTS[3:4]))), NIGHTS[[4, 2]])
