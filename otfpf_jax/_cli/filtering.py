@@ -133,7 +133,7 @@ def _one_series(
     start: dict[str, Any] = {"key": jax.random.fold_in(key, number) if number else key}
     if state is not None:
         start, frame = {"state": state}, following_on(table, state, file, roles, notes)
-    longer = extended(frame, arguments.forecast, file.data, roles, notes)
+    longer = extended(frame, arguments.forecast, file.data, roles, state, notes)
     estimate, save = fpf.smooth if arguments.smooth else fpf.run, fpf.Save(cov=False)
     result = last = estimate(method, model, build_data(longer, file), save=save, **start)
     if arguments.forecast and arguments.save_state:

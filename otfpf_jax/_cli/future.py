@@ -1,24 +1,34 @@
 """The rows of a forecast. Nothing is observed in them, so a filter's estimate is its forecast."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
+import otfpf_jax as fpf
 from otfpf_jax._cli.data_section import DataSection
 from otfpf_jax._cli.errors import CommandError, Doubt
 from otfpf_jax._cli.input_roles import InputRoles
+from otfpf_jax._data.joining import joined
 from otfpf_jax._data.rows import RowCalendar
-from otfpf_jax._data.spacing import inferred_frequency
+from otfpf_jax._data.spacing import spacing_of, usual_gap
+from otfpf_jax._data.stepping import following
+
+_NO_SPACING = "--forecast needs two rows at different times, to find their spacing."
 
 
 def extended(
-    frame: pd.DataFrame, steps: int, data: DataSection, roles: InputRoles, notes: list[str]
+    frame: pd.DataFrame,
+    steps: int,
+    data: DataSection,
+    roles: InputRoles,
+    state: fpf.State | None,
+    notes: list[str],
 ) -> pd.DataFrame:
-    """The frame with so many more rows."""
+    """The frame with so many more rows. `state` is the one that its rows go on from, if any."""
     if not steps:
         return frame
     doses = roles.stopping
-    if frame.index.nunique() < 2 and data.time:
-        raise CommandError("--forecast needs two rows at different times, to find their spacing.")
     held = {name: 0.0 if name in doses else frame[name].iloc[-1] for name in data.inputs}
     if held.keys() - set(doses):
         notes.append("the forecast holds the inputs at their last values.")
@@ -36,24 +46,57 @@ def extended(
         )
     if not data.time:
         times = pd.Index(frame.index[-1] + np.arange(1, steps + 1))
-    elif data.time_unit == "row" and isinstance(frame.index, pd.DatetimeIndex):
-        clock, calendar = RowCalendar.of(frame.index, None)
-        times = calendar.to_index(calendar.after(clock[-1], len(frame) + np.arange(steps)))
+    elif not isinstance(frame.index, pd.DatetimeIndex):
+        times = _later_numbers(frame.index.unique(), steps, state)
+    elif data.time_unit == "row":
+        times = _later_rows(frame.index, steps, state, notes)
     else:
-        times = _later_times(frame.index.unique(), steps)
+        times = _later_dates(frame.index.unique(), steps)
     future = pd.DataFrame(held, times.rename(frame.index.name), frame.columns, dtype=float)
     return pd.concat([frame, future])
 
 
-def _later_times(times: pd.Index, steps: int) -> pd.Index:
+def _later_rows(
+    dates: pd.DatetimeIndex, steps: int, state: fpf.State | None, notes: list[str]
+) -> pd.Index:
+    """The dates of the next rows, as `forecast` would give them after a run over these."""
+    clock, calendar = RowCalendar.of(dates, None)
+    if state is not None and not state._clock.value.ndim:
+        calendar = joined(state._calendar, state._clock, calendar, clock)
+    if calendar.spacing is None:
+        raise CommandError(_NO_SPACING)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        later = calendar.after(clock[-1], len(dates) + np.arange(steps))
+    notes.extend(Doubt(x.message) for x in caught if x.category is UserWarning)
+    if later.label is None:
+        raise CommandError(f"--forecast {steps} goes past the last date that can be written.")
+    times = calendar.to_index(later)
+    return times if dates.tz is None else times.tz_convert(dates.tz)
+
+
+def _later_dates(dates: pd.DatetimeIndex, steps: int) -> pd.Index:
+    if len(dates) < 2:
+        raise CommandError(_NO_SPACING)
+    # Months and working days are regular on the calendar, though their gaps differ.
+    frequency, regular, _ = spacing_of(dates)
+    if frequency is None or not regular:
+        frequency = usual_gap(dates)
+    return following(dates[-1:].as_unit("us"), frequency, steps)[1:]
+
+
+def _later_numbers(times: pd.Index, steps: int, state: fpf.State | None) -> pd.Index:
     gaps = (times[1:] - times[:-1]).sort_values()
-    usual = gaps[(len(gaps) - 1) // 2]
-    if isinstance(times, pd.DatetimeIndex):
-        # Months and working days are regular on the calendar, though their gaps differ.
-        frequency = inferred_frequency(times)
-        return pd.date_range(times[-1], periods=steps + 1, freq=frequency or usual, unit="us")[1:]
+    earlier = None if state is None else state._calendar
+    # One gap may well be a hole, so the state's rows are the better evidence.
+    if len(gaps) < 2 and isinstance(earlier, RowCalendar) and isinstance(earlier.spacing, float):
+        usual = earlier.spacing
+    elif len(gaps):
+        usual = gaps[(len(gaps) - 1) // 2]
+    else:
+        raise CommandError(_NO_SPACING)
     # Rounding a little above the times' own error gives 0.3 in place of 0.30000000000000004.
-    digits = -int(np.ceil(np.log10(np.spacing(np.abs(times).max())))) - 1
+    digits = -int(np.ceil(np.log10(np.spacing(np.abs(times).max() or usual)))) - 1
     step = round(usual, digits) or usual
     later = times[-1] + step * np.arange(1, steps + 1)
     return pd.Index(later.round(digits) if round(usual, digits) else later)

@@ -81,11 +81,19 @@ def inferred_frequency(dates: Any) -> str | None:
     return getattr(found, "freqstr", found)
 
 
+def usual_gap(dates: "pd.Index") -> str:
+    """The median gap between distinct dates, as the name of a frequency."""
+    import pandas as pd
+
+    if days := _whole_days(dates):
+        return pd.offsets.Day(days).freqstr
+    return pd.tseries.frequencies.to_offset(_median_gap(dates)).freqstr
+
+
 def _usual_spacing(dates: "pd.Index") -> Spacing:
     """The spacing of distinct dates for which pandas has no name."""
     import pandas as pd
 
-    usual = _median_gap(dates)
     if isinstance(dates, pd.DatetimeIndex):
         months = np.diff(12 * dates.year + dates.month)
         step, even = int(months.min()), len(dates) > 2 and months.min() == months.max()
@@ -93,12 +101,19 @@ def _usual_spacing(dates: "pd.Index") -> Spacing:
             return Spacing(f"{step}ME")
         if step and _on_one_day_of_the_month(dates):
             return Spacing(step, bool(even))
-        # A day is a day on the clocks, also where they change.
-        days, rest = divmod(_median_gap(dates.tz_localize(None)), pd.Timedelta(days=1))
-        if days > 0 and not rest:
-            working = days == 1 and (dates.day_of_week < 5).all()
-            return Spacing("B" if working else pd.offsets.Day(days).freqstr)
-    return Spacing(pd.tseries.frequencies.to_offset(usual).freqstr)
+        if _whole_days(dates) == 1 and (dates.day_of_week < 5).all():
+            return Spacing("B")
+    return Spacing(usual_gap(dates))
+
+
+def _whole_days(dates: "pd.Index") -> int:
+    """The usual gap in days, or 0 if it is not whole. A day is a day on the clocks."""
+    import pandas as pd
+
+    if not isinstance(dates, pd.DatetimeIndex):
+        return 0
+    days, rest = divmod(_median_gap(dates.tz_localize(None)), pd.Timedelta(days=1))
+    return 0 if rest else max(days, 0)
 
 
 def _on_one_day_of_the_month(dates: "pd.Index") -> bool:
