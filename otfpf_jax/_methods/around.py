@@ -12,7 +12,8 @@ from .._models.intervals import Interval
 from .._models.plan import Plan
 from .._updates.base import Report
 from .._updates.localization import Localization
-from .adaptive import Adaptive, estimate, widened
+from .adaptive import Adaptive, estimate
+from .widening import widened
 
 
 @dataclasses.dataclass(frozen=True)
