@@ -108,7 +108,10 @@ class Angle(AbstractLaw):
         total = output.var + noise
         # A forecast that covers many turns could never tell them apart, so it takes the near ones.
         mean, spread = _over_turns(miss, jnp.minimum(output.var, 1) + noise)
-        scatter = spread / total**2
+        # Under a wide forecast all turns are alike, and the mean of two would be an angle that the
+        # sample rules out. So the nearest alone is taken, unless the noise makes the turns overlap.
+        nearest = (2 * (output.var - 1)).clip(0, 1) * (2 - noise).clip(0, 1)
+        mean, scatter = mean + nearest * (miss - mean), (1 - nearest) * spread / total**2
 
         orders, waves = _waves(total)
         below = 0.5 + miss / _TURN + (waves * jnp.sin(orders * miss) / orders).sum() / math.pi

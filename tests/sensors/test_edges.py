@@ -46,8 +46,8 @@ def by_kalman(var):
     return mean, var
 
 
-def compass(filter, d, observe, width):
-    prior = fpf.Gaussian(np.full(d, 0.9), width**2)
+def compass(filter, d, observe, width, centre=0.9):
+    prior = fpf.Gaussian(np.full(d, centre), width**2)
     model = fpf.DiscreteNonlinearModel(
         step=turning, observe=observe, Q=1e-4, sensor=sensors.Angle(0.0025), prior=prior
     )
@@ -76,6 +76,15 @@ def test_a_compass_is_heard_under_a_prior_of_any_width(name, d, observe):
         result, (mean, var) = compass(ANGLE_FILTERS[name], d, observe, width), by_kalman(width**2)
         assert abs(wrap(result.mean[-1, 0] - mean)) < 0.01 * var**0.5, width
         assert_allclose(result.var[-1, 0], var, rtol=0.01)
+
+
+@pytest.mark.parametrize("offset", [2.5, 3.0, np.pi, -3.1])
+def test_under_a_prior_that_covers_the_circle_its_mean_does_not_matter(offset):
+    near, far = (compass(fpf.UKF(), 1, heading, 10.0, COMPASS[0] + x) for x in (0, offset))
+    assert_allclose(wrap(far.mean - near.mean), 0, atol=1e-4)
+    assert_allclose(far.var, near.var)
+    assert_allclose(far.log_likelihood, near.log_likelihood, atol=1e-2)
+    assert_allclose(far.log_likelihoods[0], -np.log(2 * np.pi))
 
 
 @pytest.mark.slow
