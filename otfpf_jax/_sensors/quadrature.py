@@ -98,8 +98,10 @@ def tilt(
     top = lax.stop_gradient(jnp.where(widths > 0, heights, -jnp.inf).max())
     masses = widths * jnp.exp(jnp.where(widths > 0, heights - top, 0))
     total = masses.sum()
-    shift = (masses * z).sum() / total
-    kept = (masses * (z - shift) ** 2).sum() / total
+    # Moments are taken about the mode. About zero, a rounding error in the masses' sum could move a
+    # narrow posterior by a good part of its own width.
+    from_mode = (masses * (z - mode)).sum() / total
+    shift, kept = mode + from_mode, (masses * (z - mode - from_mode) ** 2).sum() / total
     log_likelihood = top + jnp.log(total) - 0.5 * math.log(2 * math.pi)
     evidence = Evidence(log_likelihood, shift / sigma, (kept - 1) / var, kept, 0 * kept)
     return Tilted(z, outputs, sigma * widths, logs, evidence)
