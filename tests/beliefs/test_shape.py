@@ -70,6 +70,7 @@ def test_with_one_mode_the_ensemble_stays_a_bell_and_beats_the_enkf(name):
     assert 2 < np.median(kurtosis(particles, 1, fisher=False)) < 4
 
 
+@pytest.mark.slow
 def test_on_the_double_well_it_is_no_worse_than_the_enkf():
     for ours, theirs in compare("double well")[1:]:
         excess = ours - theirs

@@ -142,6 +142,7 @@ def test_a_flag_or_a_variable_turns_it_off(monkeypatch):
     assert chosen("--no-cache") is None
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It moves the cache by Linux's convention.")
 def test_two_processes_fill_it_at_once_and_a_third_reads_it(tmp_path):
     """This filter calls LAPACK, which a process that lowers nothing has not loaded."""

@@ -151,6 +151,7 @@ def in_new_process(command, folder):
     ).stdout
 
 
+@pytest.mark.slow
 def test_the_demo_shows_transport_nearest_to_kalman(tmp_path):
     output = in_new_process("demo", tmp_path)
     assert "-641.5244" in output

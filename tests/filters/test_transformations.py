@@ -58,6 +58,7 @@ def test_gradients_match_finite_differences_from_the_identity(name):
     assert_allclose(jax.jit(lambda x: jax.jvp(function, (x,), (1.0,))[1])(0.0), slope, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_the_lyapunov_solve_of_the_sde():
     filter = fpf.OTFPF(6, init="matched", solver=diffrax.Heun(), dt=0.05)
     assert_gradient(lambda x: summary(filter, perturbed(x), record(True)))

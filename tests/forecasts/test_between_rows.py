@@ -48,6 +48,7 @@ def test_a_pulse_of_a_fiftieth_is_found_wherever_it_starts(filter, linear):
             assert_allclose(moments(on, width), [80 * width, 1 + 5 * width], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", [True, False])
 def test_named_jumps_find_a_shorter_pulse_and_give_the_derivative_in_its_length(linear):
     def mean(width):

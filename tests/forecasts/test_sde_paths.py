@@ -124,6 +124,7 @@ def test_a_brownian_tree_gives_a_linear_model_the_path_and_gradient_of_diffeqsol
     assert_allclose(jax.value_and_grad(ours)(0.7), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_default_solver_follows_a_given_path():
     paths, ends = solved()
     found = jax.vmap(lambda path: states(ADDITIVE, [0, 1], path, dt=1 / 64)[-1, 0])(paths)

@@ -76,11 +76,13 @@ def test_filter_and_smoother_match_the_reference(filter, continuous, case):
     check(filter, continuous, **CASES[case])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1, 2])
 def test_records_of_one_row_and_of_d_rows(length):
     check(EXACT[1], ts=TS[:length], y=Y[:length])
 
 
+@pytest.mark.slow
 def test_more_channels_than_states_on_an_even_stiff_grid():
     rng = np.random.default_rng(0)
     y = np.where(rng.random((6, 18)) < 0.2, np.nan, rng.normal(size=(6, 18)))
@@ -91,6 +93,7 @@ def test_more_channels_than_states_on_an_even_stiff_grid():
         check(EXACT[0], **wide, R=R, cov=cov)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", EXACT, ids=["Kalman", "OTFPF"])
 def test_a_trend_and_a_weekly_season_under_a_diffuse_prior(filter):
     turn = np.array([[0, 1], [-1, 0]]) * 2 * np.pi / 7
@@ -110,6 +113,7 @@ def test_a_trend_and_a_weekly_season_under_a_diffuse_prior(filter):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("continuous", [False, True])
 def test_inputs_and_offsets(continuous):
     rng = np.random.default_rng(1)
@@ -131,6 +135,7 @@ def test_a_repeated_exact_sample_is_skipped_and_a_contradiction_is_reported():
         fpf.run(EXACT[0], linear(R=0 * UNIT), fpf.Samples(ts, y))
 
 
+@pytest.mark.slow
 def test_series_of_unequal_length_share_a_batch():
     lengths = [6, 4, 1]
     padded = np.array([np.where(np.arange(6)[:, None] < n, Y, np.nan) for n in lengths])
@@ -142,6 +147,7 @@ def test_series_of_unequal_length_share_a_batch():
         assert_allclose(batch.state.particles[k].mean(0), batch.mean[k, -1], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_settled_gain_is_dropped_when_a_channel_goes_missing():
     y = np.random.default_rng(2).normal(size=(400, 2))
     y[300, 0] = y[350] = np.nan
@@ -184,6 +190,7 @@ def test_a_large_state_with_gaps_matches_statsmodels(variance):
     assert_allclose(result.cov[1:], expected.filtered_state_cov.T, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_single_precision_and_unix_times():
     ts = 1.8e9 + TS
     exact = posterior(ts, Y, **ORDINARY)
@@ -194,6 +201,7 @@ def test_single_precision_and_unix_times():
     assert_close(result, exact.smoothed_mean, exact.smoothed_cov, 5e-3)
 
 
+@pytest.mark.slow
 def test_covariances_stay_valid_over_a_million_steps_in_single_precision():
     ts = np.cumsum(np.random.default_rng(3).uniform(0.01, 0.02, 10**6))
     with jax.enable_x64(False):

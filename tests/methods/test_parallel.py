@@ -50,6 +50,7 @@ def long_run(x, parallel, **options):
     return fpf.run(filter, model, data, key=KEY, parallel=parallel, **options)
 
 
+@pytest.mark.slow
 def test_transported_particles_and_the_gradient_agree_with_the_sequential_run():
     def outputs(x, parallel):
         result = long_run(x, parallel, save=fpf.Save(particles=True, every=7))

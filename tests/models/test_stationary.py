@@ -68,6 +68,7 @@ HARD = {
 
 
 @pytest.mark.parametrize(("name", "matrix"), HARD.values(), ids=HARD)
+@pytest.mark.filterwarnings("ignore:The stationary covariance is right")
 def test_an_ill_conditioned_law_is_right(name, matrix):
     found, (mean, cov) = law(name, matrix), (x.astype(float) for x in exact(name, matrix))
     deviations = np.sqrt(np.diag(cov))
