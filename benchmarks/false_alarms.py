@@ -81,6 +81,8 @@ def right_models():
     yield Case("OTFPF(20), Lorenz-63", fpf.OTFPF(20, inflation=1.02), lorenz, 200)
     yield Case("OTFPF(10), Lorenz-63, inflated", fpf.OTFPF(10, inflation=1.2), lorenz, 200)
     yield Case("EnKF(10), inflated", fpf.EnKF(10, inflation=1.1), base, 300)
+    inflated = fpf.OTFPF(24, inflation=1.05, rotate=True)
+    yield Case("OTFPF(24), Lorenz-96", inflated, fpf.problems.lorenz96(), 100, spacing=0.05)
 
 
 def wrong_models():

@@ -169,7 +169,7 @@ class _Run(NamedTuple):
         active = (~steps.idle).astype(jnp.uint32)
         cuts = None if truncate is None else jnp.arange(1, len(active) + 1) % truncate == 0
         inflation = job.filter.fixed_inflation
-        tally = Tally(*[jnp.zeros_like(state._belief.mean)] * 2) if facts.inflates else None
+        tally = Tally.first(state._belief.mean, plan.channels) if facts.inflates else None
         (belief, memory, tally), (track, losses, growth), snapshots, log_likelihood, failure = (
             sweep(
                 functools.partial(_advance, method, model, inflation, snapshot),
@@ -186,9 +186,8 @@ class _Run(NamedTuple):
         innovations = for_warnings(model.sensor, track.readings.innovations)
         findings = findings | misfits(innovations, steps.observed, track.ess, layout.n)
         findings |= rounding_findings(losses, model, steps, data._clock, state._count > 0, padding)
-        findings |= growth_findings(
-            tally, growth, (len(active) if job.length is None else job.length) - 1
-        )
+        last_row = (len(active) if job.length is None else job.length) - 1
+        findings |= growth_findings(model, tally, growth, last_row)
         doubts = Doubts.of(findings, data._clock, Setting.of(model, job.filter))
         end = State(
             belief,
@@ -244,5 +243,5 @@ def _advance(
     tally, growth = carry.tally, None
     if tally is not None:
         observed = block.rows.step.observed
-        tally, growth = watch_growth(inflation, observed, before.var, after.var, tally)
+        tally, growth = watch_growth(model, inflation, observed, before.var, after.var, tally)
     return done._replace(carry=_Carry(done.carry, memory, tally), rows=(done.rows, losses, growth))

@@ -15,21 +15,29 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.scans import prefix_scan, shifted
+from .._models.base import AbstractModel
+from .._models.linear import is_linear
 from .doubts import Finding
 
 # This share of the inflation is taken off each row's credit, so that old growth is forgotten.
 _FORGOTTEN = 0.25
 # An ensemble's variance scatters, so a lead of up to this much may make up for a later shortfall.
 _MOST_LEAD = 1.0
-# The alarm is for a variance that has grown tenfold, and a reading that halves it counts as rare.
-_ALARM, _CUT = (1 - _FORGOTTEN) * math.log(10), math.log(2)
+# A reading cuts the growth short if it halves the variance.
+_CUT = math.log(2)
 
 
 class Tally(NamedTuple):
-    """How far each component's growth is ahead of the inflation, and the sum of its credits."""
+    """Each component's lead over the inflation and sum of credits, and the last row's channels."""
 
     lead: Float[Array, " d"]
     sums: Float[Array, " d"]
+    observed: Bool[Array, " m"]
+
+    @staticmethod
+    def first(mean: Float[Array, " d"], channels: int) -> "Tally":
+        """That before any row."""
+        return Tally(jnp.zeros_like(mean), jnp.zeros_like(mean), jnp.zeros(channels, bool))
 
 
 class Growth(NamedTuple):
@@ -39,7 +47,13 @@ class Growth(NamedTuple):
     cut_short: Bool[Array, " T"]
 
 
+def _alarm(model: AbstractModel) -> float:
+    """The sum for a tenfold growth, or a hundredfold where the dynamics alone can give tenfold."""
+    return (1 - _FORGOTTEN) * math.log(10 if is_linear(model) else 100)
+
+
 def watch_growth(
+    model: AbstractModel,
     inflation: Float[Array, ""],
     observed: Bool[Array, "T m"],
     before: Float[Array, "T d"],
@@ -53,19 +67,21 @@ def watch_growth(
     leads = _clipped_sums(tally.lead, change - rate, _MOST_LEAD)
     shortfall = jnp.maximum(rate - change - shifted(tally.lead, leads), 0)
     sums = _clipped_sums(tally.sums, (1 - _FORGOTTEN) * rate - shortfall, math.inf)
-    cut = jnp.where(change < -_CUT, shifted(tally.sums, sums), 0)
-    cut_short = cut.max(1) > _ALARM
+    # A chaotic model's variances swell and halve by themselves, under channels read at every row.
+    rare = (observed & ~shifted(tally.observed, observed)).any(1, keepdims=True)
+    cut = jnp.where(rare & (change < -_CUT), shifted(tally.sums, sums), 0)
+    cut_short = cut.max(1) > _alarm(model)
     component = jnp.where(cut_short, cut.argmax(1), sums.argmax(1))
-    return Tally(leads[-1], sums[-1]), Growth(component, cut_short)
+    return Tally(leads[-1], sums[-1], observed[-1]), Growth(component, cut_short)
 
 
 def growth_findings(
-    tally: Tally | None, growth: Growth | None, last_row: Int[Array, ""] | int
+    model: AbstractModel, tally: Tally | None, growth: Growth | None, last_row: Int[Array, ""] | int
 ) -> dict[str, Finding]:
     """The doubt, if the growth was watched. `tally` is that at the end of the record."""
     if tally is None or growth is None:
         return {}
-    unchecked = (tally.sums.max() > _ALARM) & (jnp.arange(len(growth.component)) == last_row)
+    unchecked = (tally.sums.max() > _alarm(model)) & (jnp.arange(len(growth.component)) == last_row)
     return {"overinflated": Finding.first(growth.cut_short | unchecked, growth.component)}
 
 
