@@ -171,7 +171,7 @@ def test_a_fixed_inflation_of_what_is_read_is_trusted_even_from_a_narrow_prior()
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("filter", "cause"), [(fpf.EnKF(20, inflation=1.05), "inflation"), (fpf.ETPF(20), "jitter")]
+    ("filter", "cause"), [(fpf.EnKF(20, inflation=1.05), "inflation"), (fpf.ETPF(100), "jitter")]
 )
 def test_a_variance_that_scatters_from_row_to_row_gets_the_warning_too(filter, cause):
     with pytest.warns(fpf.FilterWarning, match=rf"\), `{cause}`.*component 1"):
