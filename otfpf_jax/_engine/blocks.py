@@ -20,6 +20,7 @@ from .._checks import first_row
 from .._data.timeline import Steps
 from .._forecasts.base import Keys
 from .._jax.branches import select
+from .._jax.fusing import fused
 from .._jax.members import unvmap_all
 from .._jax.tracing import for_each
 from .._methods.base import AbstractBlock, Advance, Carry, Output, Task
@@ -123,7 +124,7 @@ class Block(AbstractBlock):
 
         nested, rows = snapshot is not None and self.stride > 1, (self.rows, extras)
         groups = fold(rows, len(self.observed) // self.stride) if nested else rows
-        carry, (outputs, snapshots) = lax.scan(until_kept, carry, groups)
+        carry, (outputs, snapshots) = fused(partial(lax.scan, until_kept), carry, groups)
         return carry, unfold(outputs) if nested else outputs, snapshots
 
     def scan_until_settled(
@@ -188,7 +189,7 @@ class Block(AbstractBlock):
         blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
         rows = jnp.arange(length, dtype=jnp.int32)
         start = _Skipping(jnp.int32(0), first, blank, rows)
-        end = lax.while_loop(lambda now: now.row < length, compute, start)
+        end = fused(partial(lax.while_loop, lambda now: now.row < length, compute), start)
         return end.carry, jax.vmap(_read, (None, 0))(end.outputs, end.sources), end.sources < rows
 
 

@@ -9,3 +9,6 @@ FUSES_LOOPS = jax.__version_info__ >= (0, 11)
 # Whether XLA takes `xla_cpu_use_fusion_emitters=false`. That selects an older code generator,
 # which compiles in half the time, and which later versions have dropped.
 HAS_FUSION_EMITTERS_OPTION = jax.__version_info__[:2] == (0, 10)
+
+# Whether XLA is known to compile a call with the attribute `xla_cpu_small_call` into one kernel.
+TAKES_FUSED_CALLS = jax.__version_info__ < (0, 13)
