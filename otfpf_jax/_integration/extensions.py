@@ -55,14 +55,20 @@ class Unrolled(diffrax.AbstractAdaptiveSolver):
         made_jump: ArrayLike,
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, PyTree]:
         tableau, control = cast(diffrax.ButcherTableau, self.solver.tableau), terms.contr(t0, t1)
-        stages = [terms.vf_prod(t0, y0, args, control)]
+
+        # Under `jit` the field is traced and differentiated once, and not once for each stage.
+        @jax.jit
+        def stage(t: SolverTime, y: PyTree) -> PyTree:
+            return terms.vf_prod(t, y, args, control)
+
+        stages = [stage(t0, y0)]
 
         def combine(weights: np.ndarray) -> PyTree:
             return jax.tree.map(lambda *ks: sum(map(jnp.multiply, weights.tolist(), ks)), *stages)
 
         for node, weights in zip(tableau.c.tolist(), tableau.a_lower, strict=True):
             y1 = jax.tree.map(jnp.add, y0, combine(weights))
-            stages.append(terms.vf_prod(t0 + node * (t1 - t0), y1, args, control))
+            stages.append(stage(t0 + node * (t1 - t0), y1))
         if not tableau.ssal:  # "Solution same as last": the last stage was taken at y′ itself.
             y1 = jax.tree.map(jnp.add, y0, combine(tableau.b_sol))
         return y1, combine(tableau.b_error), {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

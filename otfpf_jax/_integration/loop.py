@@ -28,7 +28,6 @@ from .._jax.branches import select
 from .._jax.draws import Key
 from .._jax.loops import while_loop
 from .._jax.members import unvmap_any, unvmap_max
-from .._jax.tracing import reads
 from .._linalg.kernels import epsilon
 from .._models.base import AbstractModel, dimension, gaussian_form
 from .._models.intervals import Interval
@@ -36,7 +35,7 @@ from .._models.transition import Time
 from .brownian import Increment
 from .lazy_diffrax import diffrax
 from .problem import Fraction, Noise, Problem, Step, Stop, fraction_for_dt
-from .pulses import margin, piecewise
+from .pulses import margin, may_have_pulses, piecewise
 from .solvers import Stepping
 
 Flag = Bool[Array, ""]
@@ -123,8 +122,6 @@ def integrate(
         return select(before.reached, after, before)
 
     def signal(t: Time) -> Array:
-        if not find_pulses:
-            return 0 * t[None]
         return _time_signal(model, interval, jax.tree.leaves(y)[0], t)
 
     first = Solution(
@@ -135,8 +132,10 @@ def integrate(
         reached=jnp.asarray(True),
         gave_up=jnp.asarray(False),
     )
-    if reads(signal, interval.start) if find_pulses else model.jumps is not None:
+    if find_pulses and may_have_pulses(signal, interval.start):
         return piecewise(solve, first, signal, model.jumps, interval.start, interval.span)
+    if model.jumps is not None:
+        return piecewise(solve, first, None, model.jumps, interval.start, interval.span)
     return solve(first, interval.start, interval.span, jnp.zeros((), jnp.int32))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._jax.degrees import degree
 from .._jax.lockstep import lockstep_loop
 from .._jax.loops import while_loop
 from .._jax.tracing import for_each, with_sensitivity
@@ -50,7 +51,7 @@ class _State(NamedTuple):
 def piecewise(
     advance: Callable[[Carry, Scalar, Scalar, Int[Array, ""]], Carry],
     carry: Carry,
-    signal: Signal,
+    signal: Signal | None,
     jumps: Float[Array, " j"] | None,
     start: Scalar,
     span: Scalar,
@@ -59,20 +60,22 @@ def piecewise(
 
     Pieces end at the `jumps`, and wherever `signal` or its derivative in its parameters is abrupt.
     """
-    search = _Search(with_sensitivity(signal, start), *lax.stop_gradient((start, span)))
-    length = jnp.where(span > 0, span, 1)
+    length, near, search = jnp.where(span > 0, span, 1), margin(start, span), None
+    if signal is not None:
+        search = _Search(with_sensitivity(signal, start), *lax.stop_gradient((start, span)))
 
     def next_piece(now: _State) -> _State:
         end = jnp.ones_like(span)
         if jumps is not None:
             named = (jumps - start) / length
-            ahead = (named > now.position + search.margin) & (named < 1 - search.margin)
+            ahead = (named > now.position + near) & (named < 1 - near)
             end = jnp.where(ahead, named, 1).min(initial=1)
-        found = search.smooth_until(*lax.stop_gradient((now.position, end)))
-        # Under differentiation in `start` or `span`, the change that was found keeps its time.
-        time = start + found * span
-        found += (lax.stop_gradient(time) - time) / length
-        end = jnp.where((found < end - 2 * search.margin) & (now.number < _MOST_PIECES), found, end)
+        if search is not None:
+            found = search.smooth_until(*lax.stop_gradient((now.position, end)))
+            # Under differentiation in `start` or `span`, the change that was found keeps its time.
+            time = start + found * span
+            found += (lax.stop_gradient(time) - time) / length
+            end = jnp.where((found < end - 2 * near) & (now.number < _MOST_PIECES), found, end)
         piece = start + now.position * span, (end - now.position) * span
         return _State(
             number=now.number + 1, position=end, carry=advance(now.carry, *piece, now.number)
@@ -86,10 +89,20 @@ def piecewise(
     return while_loop(lambda now: now.position < 1, next_piece, first).carry
 
 
+def may_have_pulses(signal: Signal, start: Scalar) -> bool:
+    """Whether a search could find anything. In a straight line or a cubic it would not."""
+    return degree(signal, start) >= _ORDER
+
+
 def margin(start: Scalar, span: Scalar) -> Scalar:
     """The fraction of a span to keep from its ends, so as to stay on this side of a jump there."""
     rounding = 8 * epsilon(span) * (jnp.abs(start) + span)
     return lax.stop_gradient(jnp.minimum(rounding / jnp.where(span > 0, span, 1), 0.01))
+
+
+def may_oscillate(signal: Signal, like: Scalar) -> bool:
+    """Whether `frequency` could give anything but zero. For a cubic it would not."""
+    return degree(signal, like) >= 4
 
 
 def frequency(signal: Signal, like: Array) -> Float[Array, " k"]:

@@ -17,12 +17,12 @@ from jaxtyping import Array, Bool, Float
 from .._data.inputs import Input
 from .._jax.branches import unless_differentiated
 from .._jax.draws import fixed_normals
-from .._jax.tracing import for_each, reads, with_sensitivity
+from .._jax.tracing import for_each, with_sensitivity
 from .._linalg.kernels import diagonal, safe_sqrt
 from .._models.base import AbstractModel, gaussian_form
 from .._models.intervals import Interval
 from .._models.transition import GaussianTransition, Time
-from .pulses import frequency
+from .pulses import frequency, may_oscillate
 
 Particles = Float[Array, "n d"]
 Scalar = Float[Array, ""]
@@ -129,7 +129,7 @@ class TimeScales(NamedTuple):
     def cell_for_forcing(self, x: Float[Array, " d"]) -> Scalar:
         """The longest cell that follows the drift's own changes in time, at the state x."""
         x = lax.stop_gradient(x)
-        if not reads(lambda t: self._drift(t, x), self.start):
+        if not may_oscillate(lambda t: self._drift(t, x), self.start):
             return jnp.ones_like(self.span)
         angle = frequency(lambda part: self._drift(self.start + part * self.span, x), self.span)
         return jnp.exp2(-jnp.ceil(jnp.log2(jnp.maximum(angle.max() / _TIME_CONSTANTS, 1))))
@@ -149,19 +149,20 @@ class TimeScales(NamedTuple):
             output = self.model.output(t, x, u) if self.increments else x[:0]
             return jnp.hstack([self.form.dynamics(t, x, u), output])
 
-        both = with_sensitivity(field, self.start, x, self.held)
-
         # A straight line stands for the path, for one time constant at the most.
         stretch = self.span / jnp.maximum(time_constants, 1)
 
-        def along_the_way(position: Scalar) -> Array:
-            return both(
-                self.start + position * stretch, x + position * stretch * velocity, self.held
-            )
+        def along_the_way(function: Callable[..., Array], position: Scalar) -> Array:
+            elapsed = position * stretch
+            return function(self.start + elapsed, x + elapsed * velocity, self.held)
 
-        of_value, of_derivative = frequency(along_the_way, self.span).reshape(2, -1)
-        hidden = jnp.where(of_derivative > 2 * of_value, of_derivative, 0).max()
-        steps = hidden * jnp.maximum(time_constants, 1)
+        steps = jnp.zeros_like(self.span)
+        if may_oscillate(functools.partial(along_the_way, field), self.span):
+            both = with_sensitivity(field, self.start, x, self.held)
+            frequencies = frequency(functools.partial(along_the_way, both), self.span)
+            of_value, of_derivative = frequencies.reshape(2, -1)
+            hidden = jnp.where(of_derivative > 2 * of_value, of_derivative, 0).max()
+            steps = hidden * jnp.maximum(time_constants, 1)
         motion = jnp.ptp(particles, axis=0) + self.span * jnp.abs(velocity)
         at_rest = (motion <= 1e-6 * jnp.abs(x)).any() & (not implicit)
         steps = jnp.maximum(steps, jnp.where(at_rest, time_constants, 0))

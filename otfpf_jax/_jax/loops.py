@@ -31,6 +31,10 @@ _KEPT_WHOLE = 16
 # There is room for one such stretch, and for the halvings that lead to it from 2¹⁸ iterations.
 _STACK_SIZE = _KEPT_WHOLE + 16
 
+# Inside `with forward_mode_only(True)`, the loop is JAX's own. Its values and tangents then come
+# from one pass, where ours takes a pass for each. JAX keeps such traces apart from others.
+forward_mode_only = jax.make_user_context(False)
+
 
 def while_loop(
     unfinished: Callable[[Carry], Bool[Array, ""]], body: Callable[[Carry], Carry], start: Carry
@@ -43,9 +47,12 @@ def while_loop(
         after = jax.tree.leaves(body(jax.tree.unflatten(structure, carry)))
         return [jnp.asarray(x, before.dtype) for x, before in zip(after, carry, strict=True)]
 
-    test, tested = closure_converted(
-        lambda carry: unfinished(jax.tree.unflatten(structure, carry)), carry
-    )
+    def flat_test(carry: list) -> Bool[Array, ""]:
+        return unfinished(jax.tree.unflatten(structure, carry))
+
+    if forward_mode_only.value:
+        return jax.tree.unflatten(structure, lax.while_loop(flat_test, flat_body, carry))
+    test, tested = closure_converted(flat_test, carry)
     step, captured = closure_converted(flat_body, carry)
     loop = _Loop(test, step, len(tested), len(captured), float_places(carry))
     operands = [*tested, *captured, *carry]
