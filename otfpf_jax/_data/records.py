@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import RealArrayLike, as_flag, as_float, as_parts, edited
+from .._arrays import RealArrayLike, as_float, as_parts, edited
 from .._checks import Fault, backend, first_fault, not_finite, validate
 from .._modules import LightModule
 from .calendars.dates import DateLike, TimesLike
@@ -17,6 +17,7 @@ from .calendars.units import SpanLike
 from .clock import Clock
 from .foreign import Frame
 from .frames import Columns, read_frame
+from .inputs import Interpolation, as_interpolation
 
 
 class AbstractRecord(LightModule):
@@ -25,7 +26,7 @@ class AbstractRecord(LightModule):
     _clock: eqx.AbstractVar[Clock]
     _calendar: eqx.AbstractVar[AnyCalendar | None]
     inputs: eqx.AbstractVar[Float[Array, "T p"] | None]
-    interpolate: eqx.AbstractVar[bool]
+    interpolate: eqx.AbstractVar[Interpolation]
 
     def __check_init__(self) -> None:
         check_shapes(self)
@@ -64,6 +65,8 @@ class AbstractRecord(LightModule):
         if self.inputs is not None:
             message = "`inputs` must be finite, but row {0:.0f} holds {1}."
             yield first_fault(~xp.isfinite(self.inputs), message, self.inputs)
+        if self.interpolate == "spline" and len(gaps):
+            yield _repeated_knot(self, gaps)
         if isinstance(self, Increments) and len(gaps):
             message = "`dz` must be 0 or NaN between repeated times, but row {0:.0f} holds {1:.6g}."
             yield first_fault((gaps[:, None] == 0) & (xp.abs(values) > 0), message, values)
@@ -82,7 +85,8 @@ class Samples(AbstractRecord):
         inputs: Shape (T, p), or (T,) if p = 1. A row holds from its time until the next one;
             the first row also holds from `t0`.
         t0: The time at which the prior holds; by default `ts[0]`.
-        interpolate: Joins the rows of `inputs` by straight lines, in place of holding them.
+        interpolate: In place of holding the rows of `inputs`, `True` joins them by straight lines,
+            and `"spline"` by the not-a-knot cubic spline, whose times must not repeat.
 
     Example:
         >>> data = fpf.Samples([0.0, 0.5, 2.0], [1.0, np.nan, 3.0])  # The second is not observed.
@@ -95,7 +99,7 @@ class Samples(AbstractRecord):
     inputs: Float[Array, "T p"] | None
     _start: Clock | None
     _calendar: AnyCalendar | None = eqx.field(static=True)
-    interpolate: bool = eqx.field(static=True)
+    interpolate: Interpolation = eqx.field(static=True)
 
     def __init__(
         self,
@@ -104,12 +108,12 @@ class Samples(AbstractRecord):
         *,
         inputs: "RealArrayLike | None" = None,
         t0: "RealArrayLike | Clock | None" = None,
-        interpolate: bool = False,
+        interpolate: Interpolation = False,
     ):
         self._clock, self._calendar = _dated_clock(ts)
         self.y = _as_rows("y", y)
         self.inputs = None if inputs is None else _as_rows("inputs", inputs)
-        self.interpolate = as_flag("interpolate", interpolate) and inputs is not None
+        self.interpolate = _interpolation_of(inputs, interpolate)
         self._start = None if t0 is None else Clock.of("t0", t0)
 
     @property
@@ -127,7 +131,7 @@ class Samples(AbstractRecord):
         time_unit: "SpanLike | None" = None,
         origin: "DateLike | None" = None,
         t0: "float | DateLike | None" = None,
-        interpolate: bool = False,
+        interpolate: Interpolation = False,
     ) -> "Samples":
         """Reads a frame. Missing values of any dtype are not observed.
 
@@ -163,7 +167,7 @@ class Increments(AbstractRecord):
         ts: Times in the model's unit, shape (T + 1,). They may be uneven.
         dz: Z(ts[k + 1]) − Z(ts[k]), shape (T, m), or (T,) if m = 1. NaN is not observed.
         inputs: Shape (T + 1, p), or flat if p = 1. A row holds from its time until the next one.
-        interpolate: Joins the rows of `inputs` by straight lines, in place of holding them.
+        interpolate: As in `Samples`.
 
     Example:
         >>> data = fpf.Increments.from_path([0.0, 0.5, 1.0], [0.0, 0.25, 1.0])
@@ -175,7 +179,7 @@ class Increments(AbstractRecord):
     dz: Float[Array, "T m"]
     inputs: Float[Array, "T+1 p"] | None
     _calendar: AnyCalendar | None = eqx.field(static=True)
-    interpolate: bool = eqx.field(static=True)
+    interpolate: Interpolation = eqx.field(static=True)
 
     def __init__(
         self,
@@ -183,12 +187,12 @@ class Increments(AbstractRecord):
         dz: RealArrayLike,
         *,
         inputs: "RealArrayLike | None" = None,
-        interpolate: bool = False,
+        interpolate: Interpolation = False,
     ):
         self._clock, self._calendar = _dated_clock(ts)
         self.dz = _as_rows("dz", dz)
         self.inputs = None if inputs is None else _as_rows("inputs", inputs)
-        self.interpolate = as_flag("interpolate", interpolate) and inputs is not None
+        self.interpolate = _interpolation_of(inputs, interpolate)
 
     @staticmethod
     def from_path(
@@ -196,7 +200,7 @@ class Increments(AbstractRecord):
         z: RealArrayLike,
         *,
         inputs: "RealArrayLike | None" = None,
-        interpolate: bool = False,
+        interpolate: Interpolation = False,
     ) -> "Increments":
         """From the cumulative Z, shape (T + 1, m). A NaN hides the increments on both its sides."""
         # Differences are taken before any rounding to single precision.
@@ -220,7 +224,7 @@ class Increments(AbstractRecord):
         inputs: Columns = None,
         time_unit: "SpanLike | None" = None,
         origin: "DateLike | None" = None,
-        interpolate: bool = False,
+        interpolate: Interpolation = False,
     ) -> "Increments":
         """Reads the cumulative Z from a frame. The arguments are `Samples.from_frame`'s."""
         table = read_frame(frame, time, observe, inputs, time_unit, origin)
@@ -296,6 +300,29 @@ def check_shapes(data: AbstractRecord) -> None:
         )
     if isinstance(data, Samples) and data._start is not None and data._start.value.ndim:
         raise ValueError(f"`t0` must be a number, but has shape {data._start.value.shape}.")
+
+
+def _interpolation_of(inputs: object, interpolate: object) -> Interpolation:
+    checked = as_interpolation(interpolate)
+    return False if inputs is None else checked
+
+
+def _repeated_knot(data: AbstractRecord, gaps: Float[Array, " T-1"]) -> Fault:
+    """The fault of a spline through a repeated time.
+
+    Rows at the end that repeat the last time and inputs, and observe nothing, are only padding.
+    """
+    assert data.inputs is not None
+    values, xp = observations(data)[1][-len(gaps) :], backend(gaps)
+    blank = (gaps == 0) & (data.inputs[1:] == data.inputs[:-1]).all(1) & xp.isnan(values).all(1)
+    rows = xp.arange(len(gaps))
+    return first_fault(
+        (gaps == 0) & (rows <= xp.where(blank, -1, rows).max()),
+        'With `interpolate="spline"`, `ts` must increase, since a spline cannot pass through '
+        "repeated times, but ts[{0:.0f}] = {1:.10g} is repeated. Merge those rows, or use "
+        "`interpolate=True`.",
+        data._clock.value[:-1],
+    )
 
 
 def _dated_clock(ts: "RealArrayLike | Dated") -> Dated:

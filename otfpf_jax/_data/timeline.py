@@ -6,13 +6,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._checks import backend, is_traced
+from .._jax.branches import select
 from .._jax.scans import shifted
+from .._linalg.kernels import epsilon
 from .clock import Clock
-from .inputs import Ramp
+from .inputs import Polynomial
 from .records import AbstractRecord, Increments, observations, start_of
+from .splines import Chords, cubic_pieces
+
+# A step whose times are rounded by more than this share of its span is moved to within so many
+# spans of zero.
+_COARSEST_TIME, _SPANS_FROM_ZERO = 1e-3, 1024
 
 
 class Steps(NamedTuple):
@@ -23,7 +31,7 @@ class Steps(NamedTuple):
     Attributes:
         span: end − start, computed before the times were rounded.
         y: The observation. It is NaN where it is not `observed`.
-        held: The inputs that act along the way: those of the row before, or a ramp from them.
+        held: The inputs that act along the way: those of the row before, or a curve from them.
         inputs: The inputs of the row at the end.
         due: Whether the impulse of the row before acts at the start. It is `None` for a model
             without impulses.
@@ -34,15 +42,23 @@ class Steps(NamedTuple):
     span: Float[Array, " T"]
     y: Float[Array, "T m"]
     observed: Bool[Array, "T m"]
-    held: Float[Array, "T p"] | Ramp | None
+    held: Float[Array, "T p"] | Polynomial | None
     inputs: Float[Array, "T p"] | None
     due: Bool[Array, " T"] | None = None
 
     @staticmethod
     def of(
-        data: AbstractRecord, since: Clock, last_input: Array | None, dtype: np.dtype
+        data: AbstractRecord,
+        since: Clock,
+        last_input: Array | None,
+        dtype: np.dtype,
+        earlier: Chords | None = None,
     ) -> "Steps":
-        """The steps through the data, from the time `since`, when the inputs were `last_input`."""
+        """The steps through the data, from the time `since`, when the inputs were `last_input`.
+
+        A spline that goes on from a state is given the `earlier` chords, which end at `since`.
+        Without those, `since` is the prior's time, and the spline begins at the first row.
+        """
         before = shifted(since.labelled(None), data._clock.labelled(None))
         span = (data._clock - before).astype(dtype)
         y = observations(data)[1].astype(dtype)
@@ -56,16 +72,78 @@ class Steps(NamedTuple):
         if inputs is None or last_input is None:
             return Steps(start, end, span, y, observed, None, inputs)
         held = shifted(last_input, inputs)
-        if data.interpolate:
-            length = jnp.where(span > 0, span, 1)[:, None]
-            slope = jnp.where(span[:, None] > 0, (inputs - held) / length, 0)
-            return Steps(start, end, span, y, observed, Ramp(held, slope, start), inputs)
-        return Steps(start, end, span, y, observed, held, inputs)
+        if not data.interpolate:
+            return Steps(start, end, span, y, observed, held, inputs)
+        chords = Chords.of(span, inputs - held)
+        higher = _spline(data, chords, earlier) if data.interpolate == "spline" else [chords.slopes]
+        return Steps(start, end, span, y, observed, Polynomial((held, *higher), start), inputs)
 
     @property
     def idle(self) -> Bool[Array, " T"]:
         """Which steps change nothing."""
         return (self.span == 0) & ~self.observed.any(-1)
+
+    def nearer_to_zero(self) -> "Steps":
+        """The steps of interpolated inputs, each moved towards t = 0 if t is too coarse within it.
+
+        A solver reads the inputs at t − start, and single precision holds a Unix time only to
+        128 s. The steps keep different times, since a sensor's random scores follow from those.
+        """
+        assert isinstance(self.held, Polynomial)
+        rounding = epsilon(self.span) * jnp.abs(self.start)
+        coarse = (self.span > 0) & (rounding > _COARSEST_TIME * self.span)
+        period = lax.stop_gradient(jnp.where(coarse, _SPANS_FROM_ZERO * self.span, 1))
+        start = jnp.where(coarse, jnp.fmod(self.start, period), self.start)
+        end = jnp.where(coarse, start + self.span, self.end)
+        return self._replace(start=start, end=end, held=self.held._replace(since=start))
+
+
+def last_chords(data: AbstractRecord, steps: Steps, earlier: Chords | None) -> Chords | None:
+    """What the state after these steps remembers of their spline, or `None` if they have none."""
+    if data.interpolate != "spline":
+        return None
+    assert isinstance(steps.held, Polynomial) and steps.inputs is not None
+    chords = Chords.of(steps.span, steps.inputs - steps.held.coefficients[0])
+    joined, _ = _continued(data, chords, earlier)
+    return joined.last(len(joined.spans) - len(chords.spans))
+
+
+def rounding_of_start(data: AbstractRecord) -> Float[Array, ""]:
+    """How far the first time may be from a state's, and still be the same time but for rounding."""
+    first = data._clock.value[0]
+    return 4 * epsilon(first) * jnp.minimum(jnp.abs(first), 1e3)
+
+
+def _continued(
+    data: AbstractRecord, chords: Chords, earlier: Chords | None
+) -> tuple[Chords, Bool[Array, ""]]:
+    """All the chords of the data's spline, and whether the first step's is not among them.
+
+    That step is left out if it comes from the prior, or if it only repeats a state's time. Any
+    change of the inputs in that repeat is then a jump, which does not bend the spline.
+    """
+    if earlier is None:
+        earlier, skipped = (
+            Chords.absent(chords.slopes.shape[1], chords.spans.dtype),
+            jnp.array(True),
+        )
+    else:
+        # Rows may truly be closer than the times' rounding, but then so are their neighbours.
+        neighbour = jnp.concatenate([earlier.spans[-1:], chords.spans[1:2]]).max()
+        rounding = rounding_of_start(data).astype(neighbour.dtype)
+        skipped = chords.spans[0] <= jnp.minimum(rounding, 1e-3 * neighbour)
+    return chords.after(earlier, skipped), skipped
+
+
+def _spline(
+    data: AbstractRecord, chords: Chords, earlier: Chords | None
+) -> list[Float[Array, "T p"]]:
+    """Each step's coefficients of τ, τ² and τ³. A step that is left out keeps its straight line."""
+    joined, skipped = _continued(data, chords, earlier)
+    rows, zeros = len(chords.spans), jnp.zeros_like(chords.slopes)
+    straight = skipped & (jnp.arange(rows) == 0)[:, None]
+    cubic = [x[-rows:] for x in cubic_pieces(joined)]
+    return select(straight, [chords.slopes, zeros, zeros], cubic)
 
 
 def even_spacing(

@@ -10,12 +10,13 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._data.clock import Clock
-from .._data.inputs import Ramp
+from .._data.inputs import degree_of
 from .._data.timeline import Steps, even_spacing
 from .._integration.discretisation import discretise, is_steady, varies_within_rows
 from .._integration.pulses import piecewise
 from .._jax.branches import unless_differentiated
 from .._jax.members import unvmap_all
+from .._jax.tracing import reads
 from .._methods.base import Task
 from .._models import covariance
 from .._models.base import AbstractModel, constant_process_cov, dimension
@@ -24,6 +25,7 @@ from .._models.impulses import dose
 from .._models.intervals import Interval, noise_at_points
 from .._models.linear import is_linear
 from .._models.observation_noise import ObservationNoise
+from .._models.point import Point
 from .._models.sensors.channels import channels_with
 from .._models.transition import LinearTransition, Time
 from .plan import Plan
@@ -57,6 +59,9 @@ class Discretiser:
     On an even grid three transitions serve all the rows: that of no time at all for padding, the
     first row's, and that of the spacing. Otherwise each block gets a table of its own.
 
+    To follow a spline far from t = 0, an interval may be moved in time. That is not done if the
+    model reads t, or if something else does and so needs `true_times`.
+
     Attributes:
         steps: The record's steps, with equal spans if they are even but for rounding.
         slots: Each row's place among the three shared transitions, if there are those.
@@ -72,9 +77,11 @@ class Discretiser:
         clock: Clock,
         uses_transitions: bool,
         padding: Bool[Array, " T"] | None,
+        true_times: bool = False,
     ):
         self.model, self.task, self._plan = model, task, plan
-        self._uses_transitions, self._ramped = uses_transitions, isinstance(steps.held, Ramp)
+        self._uses_transitions, self._degree = uses_transitions, degree_of(steps.held)
+        self._movable = self._degree > 1 and not (true_times or _reads_time(model, task, steps))
         self._noise = None if callable(model.R) else self._noise_of(model.R)
         self._step_noise = None
         if model.discrete and not is_linear(model):
@@ -93,7 +100,7 @@ class Discretiser:
         if not self._needs_tables:
             return 0
         # Coefficients that vary are probed at many times in each row.
-        copies = 24 if varies_within_rows(self.model, self.task.increments, self._ramped) else 3
+        copies = 24 if varies_within_rows(self.model, self.task.increments, self._degree) else 3
         return copies * (dimension(self.model) + self.task.integrals) ** 2
 
     def table(
@@ -105,8 +112,8 @@ class Discretiser:
             return shared, slots
 
         def separately(model: AbstractModel, steps: Steps) -> LinearTransition:
-            integrals = self.task.integrals
-            return discretise(model, integrals, self._ramped, steps.start, steps.span, steps.held)
+            integrals, steps = self.task.integrals, self._placed(steps)
+            return discretise(model, integrals, self._degree, steps.start, steps.span, steps.held)
 
         if shared is None or slots is None or count < 3:
             return separately(self.model, steps), jnp.arange(count)
@@ -121,7 +128,7 @@ class Discretiser:
 
     def interval(self, step: Steps, transition: LinearTransition | None) -> Interval:
         """One step's interval."""
-        step = step._replace(y=jnp.where(step.observed, step.y, 0))
+        step = self._placed(step)._replace(y=jnp.where(step.observed, step.y, 0))
         if transition is not None and step.due is not None:
             transition = transition.after(dose(self.model, step.start, step.held, step.due))
         noise, no_var = self._observation_noise(step, transition)
@@ -141,12 +148,15 @@ class Discretiser:
     def _needs_tables(self) -> bool:
         return self._uses_transitions and not (self._shared is not None and self._plan.even)
 
+    def _placed(self, steps: Steps) -> Steps:
+        return steps.nearer_to_zero() if self._movable else steps
+
     def _share(self, clock: Clock, padding: Bool[Array, " T"] | None) -> None:
         steps, (even, spacing) = self.steps, even_spacing(clock, padding)
         spacing = spacing.astype(steps.span.dtype)
         self._even = self._plan.even or unvmap_all(unless_differentiated(even, clock.value))
         spans = jnp.stack([0 * spacing, steps.span[0], spacing])
-        self._shared = discretise(self.model, self.task.integrals, self._ramped, 0 * spans, spans)
+        self._shared = discretise(self.model, self.task.integrals, self._degree, 0 * spans, spans)
         slots = jnp.minimum(jnp.arange(len(steps.span)) + 1, 2)
         self.slots = slots if padding is None else jnp.where(padding, 0, slots)
         span = jnp.where(self._even & (self.slots == 2), spacing, steps.span)
@@ -177,6 +187,14 @@ class Discretiser:
         if self.model.sensor is not None:
             cov = jnp.where(channels_with(self.model.sensor, self.task.channels), 0, cov)
         return ObservationNoise.of(cov, self.task.channels)
+
+
+def _reads_time(model: AbstractModel, task: Task, steps: Steps) -> bool:
+    """Whether any of the model's functions depends on t, other than through the inputs."""
+    assert steps.inputs is not None
+    point = Point.shapes(dimension(model), task.channels, steps.inputs.shape[1], steps.span.dtype)
+    zero = jnp.zeros((), steps.span.dtype)
+    return reads(lambda t: model.evaluate_functions(point.filled(zero)._replace(t=t)), zero)
 
 
 def _integral(function: Callable, jumps: Array | None, start: Time, span: Time) -> Array:

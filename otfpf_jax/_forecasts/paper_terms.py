@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._beliefs.ensemble import Ensemble
 from .._checks import Fault
-from .._data.inputs import Input, Ramp
+from .._data.inputs import Input, Polynomial, degree_of
 from .._data.timeline import Steps
 from .._integration.extensions import NoiseTerm, SolverTime
 from .._jax.branches import select
@@ -72,9 +72,9 @@ class Equations(eqx.Module):
         observed, m = step.observed & (t <= ends[-1]), len(step.y)
         # After the record's end nothing is observed, and the last inputs are held.
         last: Input = step.inputs
-        if isinstance(step.held, Ramp):
+        if isinstance(step.held, Polynomial):
             assert step.inputs is not None
-            last = Ramp(step.inputs, 0 * step.inputs, step.end)
+            last = Polynomial((step.inputs, *[0 * step.inputs] * degree_of(step.held)), step.end)
         held = select(t > ends[-1], last, step.held)
         step = step._replace(y=jnp.where(observed, step.y, 0), observed=observed, held=held)
         # The equations read R from the model.

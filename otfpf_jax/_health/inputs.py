@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from .._checks import Checkable, Fault, Status, first_fault
 from .._data.calendars.rows import RowCalendar
 from .._data.clock import Clock
-from .._data.inputs import Ramp
+from .._data.inputs import degree_of
 from .._data.records import AbstractRecord
-from .._data.timeline import Steps
+from .._data.timeline import Steps, rounding_of_start
 from .._integration.discretisation import varies_within_rows
 from .._integration.whole_steps import MOST_STEPS
 from .._jax.members import unvmap_any
@@ -69,7 +69,7 @@ def row_faults_at(
 def _too_early(data: AbstractRecord, since: Clock, steps: Steps) -> list[Fault]:
     lead = steps.span[0]
     early = Fault(
-        lead < -4 * epsilon(data._clock.value) * jnp.minimum(jnp.abs(steps.end[0]), 1e3),
+        lead < -rounding_of_start(data).astype(lead.dtype),
         "`ts` must not start before the time of `state`, but starts {0:.6g} earlier.",
         (-lead,),
     )
@@ -98,7 +98,7 @@ def _not_whole(model: AbstractModel, steps: Steps) -> list[Fault]:
             steps.span,
         )
     ]
-    if not is_linear(model) or varies_within_rows(model, False, isinstance(steps.held, Ramp)):
+    if not is_linear(model) or varies_within_rows(model, False, degree_of(steps.held)):
         message = (
             f"This model takes up to {MOST_STEPS:,} steps between two rows, but row {{0:.0f}} "
             "comes after {1:.0f}. Check the unit of time, or add rows of NaN within the gap."

@@ -10,11 +10,13 @@ matrix exponential". `_linalg/exponential.py` computes them if M and N are const
 if they vary. A discrete model's steps are multiplied together.
 """
 
+import math
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -35,7 +37,7 @@ from .._models.coefficients import (
     varying_values,
 )
 from .._models.transition import LinearTransition, Time
-from .magnus import Pair, compose, exponentiate_varying
+from .magnus import COUPLINGS, Pair, compose, exponentiate_varying
 from .pulses import piecewise
 from .whole_steps import repeat_steps
 
@@ -45,9 +47,9 @@ def is_steady(model: AbstractModel, increments: bool) -> bool:
     return not varying_names(model) & set(_acting(increments))
 
 
-def varies_within_rows(model: AbstractModel, increments: bool, ramped: bool) -> bool:
-    """Whether the dynamics change between two rows."""
-    changing = varying_names(model) if ramped else varying_names(model) - input_driven_names(model)
+def varies_within_rows(model: AbstractModel, increments: bool, degree: int) -> bool:
+    """Whether the dynamics change between two rows, under inputs of this degree in time."""
+    changing = varying_names(model) if degree else varying_names(model) - input_driven_names(model)
     return bool(changing & set(_acting(increments)))
 
 
@@ -59,20 +61,20 @@ def _acting(increments: bool) -> str:
 def discretise(
     model: AbstractModel,
     integrals: int,
-    ramped: bool,
+    degree: int,
     starts: Float[Array, " k"],
     spans: Float[Array, " k"],
     held: Input = None,
 ) -> LinearTransition:
     """A stack of k transitions. `held` has a row for each, unless the model is steady.
 
-    `integrals` is the number of channels if the data are increments, and else zero. The inputs are
-    `ramped` if straight lines join their rows.
+    `integrals` is the number of channels if the data are increments, and else zero. Between rows,
+    the inputs are polynomials of this `degree` in time.
     """
-    system = _System(model, integrals, ramped)
+    system = _System(model, integrals, degree)
     if is_steady(model, integrals > 0):
         flows, noises, excess = system.constant(starts[0], spans, None)
-    elif varies_within_rows(model, integrals > 0, ramped):
+    elif varies_within_rows(model, integrals > 0, degree):
         flows, noises = jax.vmap(system.changing)(starts, spans, held)
         excess = jax.vmap(diagonal)(flows) - 1
     else:
@@ -92,17 +94,18 @@ def discretise(
 
 
 class _System(NamedTuple):
-    """The model as one linear system in z = (Y, X, u, u′, 1, W), less the parts not needed:
+    """The model as one linear system in z = (Y, X, u₀, u₁, …, 1, W), less the parts not needed:
 
-        dY = (C X + D u + c) dt,    dX = (A X + B u + b) dt + dV,    du = u′ dt.
+        dY = (C X + D u₀ + c) dt,    dX = (A X + B u₀ + b) dt + dV,    duₖ = (k + 1) uₖ₊₁ dt.
 
-    Y is the output's integral, for increments. u′ is the slope of ramped inputs. W is the noise of
-    increments, and is there only to integrate an R that varies.
+    Y is the output's integral, for increments. The uₖ are the Taylor coefficients of the inputs at
+    the present time, up to their `degree`. W is the noise of increments, and is there only to
+    integrate an R that varies.
     """
 
     model: AbstractModel
     integrals: int
-    ramped: bool
+    degree: int
 
     @property
     def sensor_size(self) -> int:
@@ -125,7 +128,9 @@ class _System(NamedTuple):
             )
 
         def one_more(total: Pair, start: Time, span: Time, _: Array) -> Pair:
-            return compose(total, exponentiate_varying(at, start, span))
+            # A curved input drives the state through a longer chain of components.
+            chain = COUPLINGS + max(self.degree - 1, 0)
+            return compose(total, exponentiate_varying(at, start, span, chain))
 
         signal = partial(varying_values, self.model, u=u, names=_acting(self.integrals > 0))
         return piecewise(one_more, (unit, 0 * unit), signal, self.model.jumps, start, span)
@@ -136,22 +141,23 @@ class _System(NamedTuple):
         d, gains = len(now.A), [gain for gain in (now.B, now.D) if gain is not None]
         forced = bool(gains) or now.b is not None or now.c is not None
         p = gains[0].shape[1] if gains else 0
-        slopes = p * self.ramped
+        higher = p * self.degree
 
         def rows(matrix: Array, gain: Array | None, offset: Array | None) -> Array:
             def zeros(columns: int) -> Array:
                 return jnp.zeros((len(matrix), columns), matrix.dtype)
 
-            forcing = [zeros(p) if gain is None else gain, zeros(slopes)]
+            forcing = [zeros(p) if gain is None else gain, zeros(higher)]
             forcing.append(zeros(1) if offset is None else offset[:, None])
             return jnp.hstack([matrix, *forcing]) if forced else matrix
 
         generator = rows(now.A, now.B, now.b)
         if m:
             generator = jnp.vstack([rows(now.C, now.D, now.c), generator])
-        if slopes:
-            growth = jnp.eye(p, generator.shape[1], d + p, generator.dtype)
-            generator = jnp.vstack([generator, growth])
+        if higher:
+            growth = np.kron(_taylor_growth(self.degree, self.model.discrete), np.eye(p))
+            growth = np.pad(growth, ((0, 0), (d, 1)))
+            generator = jnp.vstack([generator, growth.astype(generator.dtype)])
         size = m + generator.shape[1] + self.sensor_size
         generator = jnp.pad(generator, ((0, size - len(generator)), (m, self.sensor_size)))
         if self.model.discrete:
@@ -160,6 +166,16 @@ class _System(NamedTuple):
         if self.sensor_size:
             diffusion += jnp.pad(covariance.dense(now.R, m), (size - m, 0))
         return generator, diffusion
+
+
+def _taylor_growth(degree: int, discrete: bool) -> Float[np.ndarray, "degree degree+1"]:
+    """How each Taylor coefficient of a polynomial but the last grows with the higher ones.
+
+    Its rate is (k + 1) uₖ₊₁, and in one whole step it gains C(j, k) uⱼ from each j > k.
+    """
+    binomials = np.array([[math.comb(j, k) for j in range(degree + 1)] for k in range(degree)])
+    higher = np.triu(binomials, 1)
+    return higher if discrete else np.tril(higher, 1)
 
 
 class _Squaring(NamedTuple):

@@ -43,6 +43,8 @@ _MAX_STEPS = 100_000
 # Under differentiation, the error is that of the matrices moved along their derivative by this
 # share of their size.
 _PERTURBATION = 1e-3
+# The error allows for one component driving another through a chain of at least so many couplings.
+COUPLINGS = 4
 
 
 class _State(NamedTuple):
@@ -54,12 +56,14 @@ class _State(NamedTuple):
     total: Pair
 
 
-def exponentiate_varying(system: Callable[[Array], Pair], start: Array, span: Array) -> Pair:
+def exponentiate_varying(
+    system: Callable[[Array], Pair], start: Array, span: Array, couplings: int = COUPLINGS
+) -> Pair:
     """(F, V) from `start` over `span`, where `system(t)` gives (M, N).
 
     The result is NaN if the matrices vary too fast to follow.
     """
-    return _exponentiate(*closure_converted(system, start), start, span)
+    return _exponentiate(couplings, *closure_converted(system, start), start, span)
 
 
 def compose(first: Pair, second: Pair) -> Pair:
@@ -67,14 +71,18 @@ def compose(first: Pair, second: Pair) -> Pair:
     return matmul(second[0], first[0]), sandwich(second[0], first[1]) + second[1]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _exponentiate(system: Callable, parameters: list, start: Array, span: Array) -> Pair:
-    return _solve(partial(system, parameters), None, start, span)
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _exponentiate(
+    couplings: int, system: Callable, parameters: list, start: Array, span: Array
+) -> Pair:
+    return _solve(partial(system, parameters), None, couplings, start, span)
 
 
 @partial(_exponentiate.defjvp, symbolic_zeros=True)
 @usual_promotion()
-def _exponentiate_jvp(system: Callable, primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
+def _exponentiate_jvp(
+    couplings: int, system: Callable, primals: tuple, tangents: tuple
+) -> tuple[Pair, Pair]:
     # Steps that suit the value may not suit the derivative, as where an amplitude is zero.
     given = [None if type(x) is SymbolicZero else x for x in (*tangents[0], *tangents[1:])]
     parameters = lax.stop_gradient(primals[0])
@@ -85,12 +93,14 @@ def _exponentiate_jvp(system: Callable, primals: tuple, tangents: tuple) -> tupl
         return jvp_of_some(lambda arrays: system(arrays, t), parameters, direction)[1]
 
     def solve(flat: list) -> Pair:
-        return _solve(partial(system, flat[:-2]), sensitivity, *flat[-2:])
+        return _solve(partial(system, flat[:-2]), sensitivity, couplings, *flat[-2:])
 
     return jvp_of_some(solve, [*primals[0], *primals[1:]], given)
 
 
-def _solve(system: Callable, sensitivity: Callable | None, start: Array, span: Array) -> Pair:
+def _solve(
+    system: Callable, sensitivity: Callable | None, couplings: int, start: Array, span: Array
+) -> Pair:
     """(F, V). The steps also resolve `sensitivity(t)`, a derivative of (M, N), if it is given."""
     tolerance, shortest = (1e-9, 1e-10) if epsilon(span) < 1e-10 else (2e-5, 1e-5)
     inset = margin(start, span)
@@ -124,7 +134,7 @@ def _solve(system: Callable, sensitivity: Callable | None, start: Array, span: A
         grown = compose(now.total, compose(*results[-2:]))
         sizes = jnp.abs(values[0]).max((0, 1))
         compared = results[0], compose(*results[1:3]), grown[1], sizes, span
-        error = _error(*lax.stop_gradient(compared)) / tolerance
+        error = _error(*lax.stop_gradient(compared), couplings) / tolerance
         accepted = (error <= 1) | (now.step <= shortest)
         factor = jnp.clip(0.8 * jnp.nan_to_num(error, nan=jnp.inf) ** -0.2, 0.1, 5)
         return _State(
@@ -163,18 +173,23 @@ def _perturbation(span: Array, values: Array, changes: Array) -> Float[Array, "n
     return lax.stop_gradient(jnp.nan_to_num(_PERTURBATION * size / change, posinf=0))
 
 
-def _error(whole: Pair, parts: Pair, total_noise: Array, sizes: Array, span: Array) -> Array:
+def _error(
+    whole: Pair, parts: Pair, total_noise: Array, sizes: Array, span: Array, couplings: int
+) -> Array:
     """The largest difference between two results, each entry against a scale in its own units.
 
     `sizes` bounds |M| entry by entry over the step.
     """
-    # How far each component can drive each other one within the span, through up to four couplings.
+    # How far each component can drive each other one within the span, through so many couplings.
     times = span / jnp.maximum(1, span * safe_sqrt((sizes * sizes.T).sum(1)))
-    reach = identity(len(sizes), sizes) + times[:, None] * sizes
-    reach = matmul(reach, reach)
+    direct = identity(len(sizes), sizes) + times[:, None] * sizes
+    twice = matmul(direct, direct)
+    reach = matmul(twice, twice)
+    for _ in range(couplings - COUPLINGS):
+        reach = matmul(reach, direct)
     spread = safe_sqrt(jnp.maximum(diagonal(total_noise), jnp.abs(diagonal(parts[1]))))
     scales = (
-        matmul(reach, reach) / 4 + jnp.abs(parts[0]),
+        reach / couplings + jnp.abs(parts[0]),
         jnp.maximum(spread[:, None] * spread, jnp.abs(parts[1])),
     )
     ratios = [

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import RealArrayLike
 from .._checks import is_traced
-from .._data.inputs import Input, Ramp
+from .._data.inputs import Input, Polynomial
 from .._jax.tracing import reads
 from .._linalg.factored import Factored
 from .._linalg.kernels import diagonal, matmul
@@ -63,8 +63,8 @@ class LinearTransition(eqx.Module):
         v = flow @ x + forcing @ (u, 1) + dosed + w,   Cov(w) = noise
 
     For samples, v is the state at the span's end. For increments, the integral of the output comes
-    before that state. If the inputs are a ramp, u holds their value and then their slope. Terms
-    that are zero are `None`.
+    before that state. If the inputs are a `Polynomial`, u holds its coefficients, lowest first.
+    Terms that are zero are `None`.
 
     Attributes:
         root: The Cholesky factor of `noise`.
@@ -87,7 +87,8 @@ class LinearTransition(eqx.Module):
         if self.forcing is None:
             return shift
         if self.forcing.shape[1] > 1 and u is not None:
-            shift += matmul(self.forcing[:, :-1], jnp.hstack(u[:2]) if isinstance(u, Ramp) else u)
+            stacked = jnp.hstack(u.coefficients) if isinstance(u, Polynomial) else u
+            shift += matmul(self.forcing[:, :-1], stacked)
         return self.forcing[:, -1] + shift
 
     def after(self, dose: Callable[[Array], Array]) -> "LinearTransition":

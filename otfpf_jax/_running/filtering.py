@@ -14,7 +14,7 @@ from .._beliefs.backward import BackwardKernel
 from .._beliefs.base import AbstractBelief
 from .._checks import Status, numerical_fault
 from .._data.records import AbstractRecord, observations
-from .._data.timeline import Steps
+from .._data.timeline import Steps, last_chords
 from .._engine.blocks import Block, sweep
 from .._engine.caches import retire_if_outdated
 from .._engine.intervals import Discretiser, as_taken
@@ -62,7 +62,8 @@ def run(
         key: Needed only where something is drawn. A `state` remembers its key.
         particles: Shape (N, d). They are used as they are, in place of a draw from the prior.
         state: An earlier result's `.state`, which takes the place of the prior and of `t0`.
-            Filtering in pieces equals filtering at once, and the log-likelihoods add up.
+            Filtering in pieces equals filtering at once, and the log-likelihoods add up. Only a
+            spline of the inputs differs a little, since it cannot see the next piece's rows.
         save: What to keep at each time.
         throw: Whether a numerical failure raises `FilterError`, or only sets `.ok` to false.
         truncate: Cuts derivatives through the state every so many steps. The values stay the
@@ -177,7 +178,8 @@ def forward_pass(
     """Runs the filter inside a compiled program, and keeps `snapshot(belief)` at every k-th row."""
     job, state = _ready(job, state)
     data, model, task = job.data, job.contract.model, job.contract.task
-    steps = Steps.of(data, state._clock, state._input, model.prior.mean.dtype)
+    steps = Steps.of(data, state._clock, state._input, model.prior.mean.dtype, state._chords)
+    chords = last_chords(data, steps, state._chords)
     stale = numerical_fault(
         ~state.ok, "`state` comes from a run that failed, and cannot be continued."
     )
@@ -204,7 +206,8 @@ def forward_pass(
     else:
         done = sharing(through, len(steps.span), with_times(inputs, model, data._clock, steps))
     checked, doubts = lax.stop_gradient((done.status, done.doubts))
-    return done._replace(status=checked, doubts=doubts)
+    end = dataclasses.replace(done.state, _chords=chords)
+    return done._replace(state=end, status=checked, doubts=doubts)
 
 
 def _ready(job: Job, state: State) -> tuple[Job, State]:
@@ -217,11 +220,14 @@ def _ready(job: Job, state: State) -> tuple[Job, State]:
         # A long record that the caller closed over would take XLA minutes to constant-fold.
         data = lax.optimization_barrier(data)
     dtype = common_dtype(contract.model, observations(data)[1], state._belief)
-    contract, belief, last_input = cast((contract, state._belief, state._input), dtype)
+    contract, belief = cast((contract, state._belief), dtype)
+    last_input, chords = cast((state._input, state._chords), dtype)
     belief, memory = contract.method.start.resumed(belief), None
     if dtype == jnp.float32:
         memory = jnp.zeros_like(belief.mean) if state._rounding is None else state._rounding
-    state = dataclasses.replace(state, _belief=belief, _input=last_input, _rounding=memory)
+    state = dataclasses.replace(
+        state, _belief=belief, _input=last_input, _rounding=memory, _chords=chords
+    )
     return dataclasses.replace(job, contract=contract, data=data), state
 
 

@@ -40,7 +40,7 @@ def forecast(
             `time_unit="row"`, dates are counted at the data's frequency. Where the data had none,
             as with trading days, each date is the next row.
         inputs: A row for each time in `ts`. They go on from the state's last input, held or
-            interpolated as the data's were.
+            interpolated as the data's were. A spline also goes through the data's last rows.
         key: Replaces the key that the state remembers.
         save: As in `run`.
         throw: As in `run`.

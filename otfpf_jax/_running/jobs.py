@@ -21,6 +21,7 @@ from .._data.records import (
     observations,
     start_of,
 )
+from .._data.splines import Chords
 from .._engine.caches import Version, contract_for, version_of
 from .._engine.padding import FEWEST_ROWS, padded, shared_length
 from .._engine.plan import Plan
@@ -172,6 +173,10 @@ def first_state(
         )
     _check_state(job, state)
     state = in_working_precision(state)
+    if job.data.interpolate == "spline" and state._chords is None and state._input is not None:
+        # The inputs were no spline before, so this one begins at the state's own row.
+        chords = Chords.absent(len(state._input), common_dtype(state._input))
+        state = dataclasses.replace(state, _chords=chords)
     return state if stream is None else dataclasses.replace(state, _stream=stream)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 from .._arrays import RealArrayLike, cast, common_dtype
 from .._beliefs.ensemble import Ensemble
 from .._checks import Status, is_validated, numerical_fault
+from .._data.inputs import Interpolation
 from .._data.records import AbstractRecord, Dated, Increments, Samples, dated, input_count, start_of
 from .._data.timeline import Steps, has_unit_steps, known_evenness
 from .._engine.blocks import Block, sweep
@@ -56,7 +57,7 @@ def simulate(
     dt: float | None = None,
     stepsize_controller: "diffrax.AbstractStepSizeController | None" = None,
     path: "diffrax.AbstractBrownianPath | None" = None,
-    interpolate: bool = False,
+    interpolate: Interpolation = False,
 ) -> tuple[Float[Array, "T d"], Record]:
     """Draws the state at each time in `ts`, starting from the prior at `ts[0]`, and data from it.
 
@@ -75,7 +76,8 @@ def simulate(
         path: A diffrax Brownian path W of shape (d,) that covers `ts`, in place of new draws of
             the process noise. That is then L dW, where L is the Cholesky factor of Q. The key
             still gives the first state and the sensor's noise.
-        interpolate: Joins the rows of `inputs` by straight lines.
+        interpolate: `True` joins the rows of `inputs` by straight lines, and `"spline"` by a cubic
+            spline, as in `Samples`.
 
     Example:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
@@ -170,7 +172,9 @@ def _simulate(
             first, reference=first if path is not None and options.has_copy else None
         )
         exact = forecast.uses_transitions
-        discretiser = Discretiser(model, task, plan, steps, blank._clock, exact, None)
+        discretiser = Discretiser(
+            model, task, plan, steps, blank._clock, exact, None, true_times=path is not None
+        )
         record = Block.of_record(discretiser, keys_at, jnp.arange(shape[0], dtype=jnp.uint32))
         done = sweep(advance, particle, record, d + m)
         return (done.snapshots, done.rows[int(task.increments) :]), done.status

@@ -12,6 +12,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 from .._beliefs.base import AbstractBelief
 from .._data.calendars.rows import AnyCalendar
 from .._data.clock import Clock
+from .._data.inputs import Interpolation
+from .._data.splines import Chords
 from .._forecasts.base import Keys
 from .._jax.promotion import usual_promotion
 from .._modules import LightModule
@@ -61,7 +63,13 @@ class State(LightModule):
     _rounding: Float[Array, " d"] | None
     ok: Bool[Array, ""]
     _calendar: AnyCalendar | None = eqx.field(static=True)
-    _interpolate: bool = eqx.field(static=True, default=False)
+    _interpolate: Interpolation = eqx.field(static=True, default=False)
+    # The last chords of the inputs' spline. The next piece's spline goes on from them.
+    _chords: Chords | None = None
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        # The pickle of an earlier release lacks this field, and would be a pytree of another shape.
+        vars(self).update({"_chords": None} | fields)
 
     @property
     def t(self) -> Float[Array, ""]:

@@ -22,20 +22,24 @@ from .._data.calendars.offsets import Offset, as_pandas, may_hide_rules
 from .._data.calendars.rows import AnyCalendar, RowCalendar
 from .._data.calendars.spacing import Caveat
 from .._data.clock import Clock
+from .._data.inputs import as_interpolation
+from .._data.splines import Chords
 from .._files import replacing
 from .._linalg.factored import Factored
 from .jobs import check_types
 from .state import State, Stream
 
 _FORMAT, _VERSION = "otfpf_jax state", 3
-# Each array's axes after those of a batch: d components, n particles, m channels, p inputs, and
-# the w words of a key.
+# Each array's axes after those of a batch: d components, n particles, m channels, p inputs, the k
+# chords of a spline, and the w words of a key.
 _AXES = {
     "time": "",
     "time_residue": "2",
     "label": "",
     "label_residue": "2",
     "input": "p",
+    "chord_spans": "k",
+    "chord_slopes": "kp",
     "key": "w",
     "count": "",
     "ok": "",
@@ -54,6 +58,7 @@ _AXES = {
 }
 # A file without these is marked as version 1, so that every release reads it.
 _SINCE_VERSION_2 = {"reference", "mean_residue", "rounding", "inflation_level"}
+_SINCE_VERSION_3 = {"inflation_levels", "chord_spans", "chord_slopes"}
 
 
 def save_state(path: str | os.PathLike, state: State) -> None:
@@ -79,6 +84,8 @@ def save_state(path: str | os.PathLike, state: State) -> None:
     arrays |= {"rounding": state._rounding}
     if (label := state._clock.label) is not None:
         arrays |= {"label": label.value, "label_residue": label.residue}
+    if (chords := state._chords) is not None:
+        arrays |= {"chord_spans": chords.spans, "chord_slopes": chords.slopes}
     if isinstance(belief, Whitened):
         arrays |= {"basis": belief.basis, "rotation": belief.rotation}
         belief = belief.gaussian
@@ -100,7 +107,7 @@ def save_state(path: str | os.PathLike, state: State) -> None:
         "arrays": list(present),
         "key_impl": state._stream and state._stream.impl,
         "calendar": state._calendar and _calendar_fields(state._calendar, version),
-    } | ({"interpolate": True} if state._interpolate else {})
+    } | ({"interpolate": state._interpolate} if state._interpolate else {})
     with replacing(Path(path)) as temporary, temporary.open("wb") as file:
         np.savez(file, header=json.dumps(header), **present)
 
@@ -153,7 +160,7 @@ def load_state(path: str | os.PathLike) -> State:
 def _oldest_version(state: State, arrays: set[str]) -> int:
     """The first version that holds all of the state, so that every release that can reads it."""
     calendar = state._calendar
-    if "inflation_levels" in arrays:
+    if _SINCE_VERSION_3 & arrays:
         return 3
     if not isinstance(calendar, RowCalendar):
         return 2 if state._interpolate or _SINCE_VERSION_2 & arrays else 1
@@ -200,6 +207,8 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         if "basis" in arrays:
             belief = Whitened(belief, arrays["basis"], arrays["rotation"])
     label = Clock(arrays["label"], arrays["label_residue"]) if "label" in arrays else None
+    interpolate = as_interpolation(header.get("interpolate", False))
+    spline = interpolate == "spline"
     return State(
         belief,
         Clock(arrays["time"], arrays["time_residue"], label),
@@ -209,7 +218,8 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         arrays.get("rounding"),
         arrays["ok"],
         header["calendar"] and _calendar(header["calendar"], header["version"]),
-        header.get("interpolate", False),
+        interpolate,
+        Chords(arrays["chord_spans"], arrays["chord_slopes"]) if spline else None,
     )
 
 

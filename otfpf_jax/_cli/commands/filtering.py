@@ -4,13 +4,16 @@ import argparse
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
 import pandas as pd
 
 import otfpf_jax as fpf
+from otfpf_jax._arrays import edited
 from otfpf_jax._cli import limits
 from otfpf_jax._cli.cache import add_cache_option
 from otfpf_jax._cli.commands.filter_choice import add_filter_options, chosen_filter, whole_number
@@ -29,9 +32,12 @@ from otfpf_jax._cli.model_file.document import ModelFile, read_model_file
 from otfpf_jax._cli.model_file.input_roles import InputRoles, input_roles
 from otfpf_jax._cli.tables.options import ReadOptions, add_read_options
 from otfpf_jax._cli.tables.reader import Table, read_tables
+from otfpf_jax._filters.base import AbstractFilter
 from otfpf_jax._models.base import AbstractModel
+from otfpf_jax._running.result import THINNED
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+_SAVE = fpf.Save(cov=False)
 
 
 class _Filtered(NamedTuple):
@@ -133,13 +139,45 @@ def _filter_series(
     else:
         frame = rows_after_state(table, state, file, roles, notes)
     extended = with_forecast_rows(frame, arguments.forecast, file.data, roles, state, notes)
-    estimate, save = fpf.smooth if arguments.smooth else fpf.run, fpf.Save(cov=False)
-    result = estimate(method, model, build_data(extended, file), key=key, state=state, save=save)
+    estimate = fpf.smooth if arguments.smooth else fpf.run
+    if arguments.forecast and file.data.interpolate == "spline":
+        result = estimate(method, model, build_data(frame, file), key=key, state=state, save=_SAVE)
+        longer = _with_held_forecast(result, method, model, file, table, extended, notes)
+        return _Filtered(table.name, frame, extended.index, longer, result.state)
+    result = estimate(method, model, build_data(extended, file), key=key, state=state, save=_SAVE)
     last = result
     if arguments.forecast and arguments.save_state:
         # The state to save is that after the data, without the forecast.
-        last = fpf.run(method, model, build_data(frame, file), key=key, state=state, save=save)
+        last = fpf.run(method, model, build_data(frame, file), key=key, state=state, save=_SAVE)
     return _Filtered(table.name, frame, extended.index, result, last.state)
+
+
+def _with_held_forecast(
+    result: fpf.Result,
+    method: AbstractFilter,
+    model: AbstractModel,
+    file: ModelFile,
+    table: Table,
+    extended: pd.DataFrame,
+    notes: list[str],
+) -> fpf.Result:
+    """The result with the further rows of `extended`, whose inputs are joined by straight lines.
+
+    One spline through all the rows would swing about the inputs that the forecast holds, and would
+    change the estimates before it.
+    """
+    # Increments go on from a state by repeating its row.
+    repeated = int(file.data.kind != "samples")
+    straight = replace(file, data=replace(file.data, interpolate=True))
+    future = build_data(extended.iloc[len(result.mean) - repeated :], straight)
+    # These rows are on no line of the file.
+    unwritten = [table._replace(lines=table.lines[:0])]
+    with errors_in_file_terms(unwritten, file.data):
+        ahead = fpf.run(method, model, future, state=result.state, save=_SAVE)
+    notes += [Doubt(in_file_terms(x, unwritten, file.data)) for x in ahead.doubts()]
+    rows = ({name: getattr(x, name) for name in THINNED} for x in (result, ahead))
+    both = jax.tree.map(lambda a, b: np.concatenate([a, np.asarray(b)[repeated:]]), *rows)
+    return edited(result, **both)
 
 
 def _format_estimates(

@@ -10,13 +10,13 @@ from typing import Any
 from otfpf_jax._cli.errors import CommandError, quote, suggest
 from otfpf_jax._cli.model_file.toml_values import (
     as_choice,
-    as_flag,
     as_name,
     as_names,
     as_number,
     as_table,
     read_key,
 )
+from otfpf_jax._data.inputs import Interpolation
 
 _KINDS = ("samples", "increments", "cumulative")
 _TIME_UNITS = ("ms", "s", "min", "h", "day", "week", "month", "quarter", "year", "row")
@@ -35,7 +35,7 @@ class DataSection:
     kind: str = "samples"
     time_unit: str | None = None
     time_zone: str | None = None
-    interpolate: bool = False
+    interpolate: Interpolation = False
     missing: tuple[str, ...] = ()
     series: str | None = None
 
@@ -64,7 +64,7 @@ def read_data_section(section: object) -> DataSection:
         "kind": lambda value: as_choice(value, _KINDS),
         "time_unit": lambda value: as_choice(value, _TIME_UNITS),
         "time_zone": _as_zone,
-        "interpolate": as_flag,
+        "interpolate": _as_interpolation,
         "missing": _as_spellings,
         "series": as_name,
     }
@@ -79,6 +79,16 @@ def read_data_section(section: object) -> DataSection:
     if data.interpolate and not data.inputs:
         raise CommandError("interpolate joins the rows of inputs, but no inputs are named.")
     return data
+
+
+def _as_interpolation(value: object) -> Interpolation:
+    if isinstance(value, bool):
+        return value
+    if value == "spline":
+        return "spline"
+    raise CommandError(
+        f'expected true or false without quotes, or "spline", but found {quote(value)}.'
+    )
 
 
 def _as_zone(value: object) -> str:

@@ -33,13 +33,6 @@ def read_key(table: Mapping[str, object], key: str, read: Callable[[object], _T]
         return read(table[key]) if key in table else None
 
 
-def as_flag(value: object) -> bool:
-    """`value`, if it is true or false."""
-    if not isinstance(value, bool):
-        raise CommandError(f"expected true or false without quotes, but found {quote(value)}.")
-    return value
-
-
 def as_number(value: object) -> float:
     """`value` as a float, if it is a finite number."""
     if isinstance(value, str):

@@ -14,6 +14,10 @@ from otfpf_jax._cli.tables.doses import gives_dose
 _TOLERATED_REPLICATES = 2
 
 
+def _series_hint(data: DataSection) -> str:
+    return "" if data.series else " If the file holds several series, set data.series."
+
+
 class Ties:
     """The checks on rows that share a time. All its series are indexed by line.
 
@@ -33,7 +37,16 @@ class Ties:
         self.first_lines = [own.index[0] for own in times]
 
     def checked_values(self, cells: dict[str, pd.Series], data: DataSection) -> pd.DataFrame:
-        """The values in filtering order. An increment between two rows at one time is refused."""
+        """The values in filtering order. A spline or an increment within a tie is refused."""
+        if data.interpolate == "spline" and data.time_unit != "row" and self.repeats.any():
+            line = self.repeats.idxmax()
+            raise cell_error(
+                self.written,
+                line,
+                f"repeats the time of line {self.previous_line[line]}, but a spline cannot pass "
+                "through repeated times. Merge the two rows, or set data.interpolate = true for "
+                f"straight lines.{_series_hint(data)}",
+            )
         if data.kind == "samples" or data.time_unit == "row":
             return self.rows
         rows = self.rows.copy()
@@ -64,7 +77,7 @@ class Ties:
             f"{self.repeats.sum()} row(s) repeat a time, as line {self.repeats.idxmax()} does that "
             f"of line {self.previous_line[self.repeats.idxmax()]}"
         )
-        series_hint = "" if data.series else " If the file holds several series, set data.series."
+        series_hint = _series_hint(data)
         if data.time_unit == "row":
             yield Doubt(f'{shared}, but data.time_unit = "row" counts each as a step.{series_hint}')
         else:
