@@ -14,7 +14,8 @@ SECTIONS = {
     "ConstantGain GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
     "Running": "run smooth forecast sample_paths Save Result State save_state load_state "
     "FilterError FilterWarning",
-    "Fitting": "fit Fit Positive Bounded Covariance Fixed profile_likelihood FitWarning",
+    "Fitting": "fit Fit Positive Bounded Covariance Fixed profile_likelihood FitWarning "
+    "compare Comparison",
     "Batches": "replicate variance_study VarianceStudy",
     "Transport": "as_terms solve_lyapunov transport_map TransportMap wasserstein_distance",
 }
@@ -29,6 +30,7 @@ MEMBERS = {
     "Result": "ts doubts to_frame",
     "State": "t mean var cov particles weights",
     "Fit": "summary doubts",
+    "Comparison": "ts doubts to_frame",
     "VarianceStudy": "to_frame slopes",
     "TransportMap": "__call__",
 }

@@ -26,6 +26,8 @@ from ._models.linear import DiscreteLinearModel, LinearModel
 from ._models.nonlinear import DiscreteNonlinearModel, NonlinearModel
 from ._models.stationary import stationary
 from ._models.transport import TransportMap, solve_lyapunov, transport_map, wasserstein_distance
+from ._running.comparing import compare
+from ._running.comparison import Comparison
 from ._running.filtering import run
 from ._running.forecasting import forecast
 from ._running.paper_terms import as_terms
@@ -47,6 +49,7 @@ __all__ = [
     "UKF",
     "BootstrapFilter",
     "Bounded",
+    "Comparison",
     "ConstantGain",
     "Covariance",
     "CustomFilter",
@@ -75,6 +78,7 @@ __all__ = [
     "TransportMap",
     "VarianceStudy",
     "as_terms",
+    "compare",
     "datasets",
     "diagnostics",
     "fit",

@@ -9,6 +9,7 @@ from . import diagnostics
 from ._batches.variance import STATISTICS, VarianceStudy
 from ._data.records import Samples
 from ._fitting.fitting import Fit
+from ._running.comparison import Comparison
 from ._running.result import Result
 
 if TYPE_CHECKING:
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "autocorrelation",
+    "comparison",
     "estimate",
     "history",
     "innovations",
@@ -87,6 +89,45 @@ def prediction(
     values = np.concatenate(shown)
     if data is not None and (values := values[np.isfinite(values)]).size and np.ptp(values):
         ax.set_ylim(values.min() - 0.05 * np.ptp(values), values.max() + 0.05 * np.ptp(values))
+    return ax
+
+
+def comparison(
+    comparison: Comparison,
+    channel: int = 0,
+    *,
+    data: Samples | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One channel's observations and predictions from `compare`, with the scores in the legend.
+
+    The warm-up is shaded, and its predictions do not set the scale. The points are the observations
+    that were compared, unless other `data` are given. Comparisons can share one `ax`.
+
+    Example:
+        >>> model = fpf.DiscreteLinearModel(F=0.5, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
+        >>> data = fpf.Samples([0, 1, 2, 3], [4.0, 2.0, 1.0, 0.25])
+        >>> ax = fpf.plot.comparison(fpf.compare(fpf.Kalman(), model, data, warmup=1))
+        >>> [text.get_text() for text in ax.get_legend().get_texts()]
+        ['warm-up', 'free run: RMSE 0.645, R² 0.1892']
+    """
+    y, mean = (_column("channel", channel, x) for x in (comparison.y, comparison.y_mean))
+    ax, times, warmup = _axes(ax, "time", f"y{channel}"), _times(comparison), comparison.warmup
+    if data is None:
+        _draw_points(ax, times, y)
+    _draw_data(ax, data, channel)
+    if warmup:
+        named = "warm-up" in ax.get_legend_handles_labels()[1]
+        ax.axvspan(times[0], times[warmup], color="0.9", zorder=0, label="" if named else "warm-up")
+    if label is None and (horizon := comparison.horizon) is not None:
+        label = "1 row ahead" if horizon == 1 else f"{horizon} rows ahead"
+    rmse, r2 = (np.asarray(x)[channel] for x in (comparison.rmse, comparison.r2))
+    (low, high), later = ax.dataLim.intervaly, mean[warmup:][np.isfinite(mean[warmup:])]
+    ax.plot(times, mean, label=f"{label or 'free run'}: RMSE {rmse:.3g}, R² {r2:.4g}")
+    ax.dataLim.intervaly = later.min(initial=low), later.max(initial=high)
+    for text in ax.legend(loc="upper right").get_texts():
+        text.set_parse_math(False)
     return ax
 
 
@@ -256,7 +297,11 @@ def _draw_data(ax: "Axes", data: Samples | None, channel: int) -> None:
         return
     if not isinstance(data, Samples):
         raise TypeError(f"`data` must be Samples, but is a {type(data).__name__}.")
-    ax.plot(_times(data), _column("channel", channel, data.y), ".", color="0.35", markersize=3)
+    _draw_points(ax, _times(data), _column("channel", channel, data.y))
+
+
+def _draw_points(ax: "Axes", times: "np.ndarray | pd.Index", values: np.ndarray) -> None:
+    ax.plot(times, values, ".", color="0.35", markersize=3)
 
 
 def _draw_band(
@@ -284,8 +329,8 @@ def _diffuse_rows(variance: np.ndarray) -> int:
     return int(drops[-1]) + 1 if drops.size else 0
 
 
-def _times(source: Result | Samples) -> "np.ndarray | pd.Index":
-    calendar = source.state._calendar if isinstance(source, Result) else source._calendar
+def _times(source: Result | Comparison | Samples) -> "np.ndarray | pd.Index":
+    calendar = source._calendar
     dated = calendar is not None and not calendar.durations
     return calendar.to_index(source._clock) if calendar and dated else np.asarray(source.ts)
 

@@ -15,6 +15,7 @@ from .._checks import Flag
 from .._data.calendars.rows import AnyCalendar
 from .._data.clock import Clock
 from .._filters.base import AbstractFilter
+from .._jax.branches import select
 from .._models.base import AbstractModel
 from .._models.linear import is_linear
 
@@ -178,6 +179,11 @@ class Doubts(eqx.Module):
         return edited(
             self, rows=jnp.where(ok, self.rows, -1), numbers=jnp.where(ok, self.numbers, 0)
         )
+
+    def then(self, other: "Doubts") -> "Doubts":
+        """These doubts, and the other's of each kind that these lack."""
+        own, others = ((x.rows, x.clock, x.numbers) for x in (self, other))
+        return Doubts(*jax.vmap(select)(self.rows >= 0, own, others), self.setting)
 
     def without(self, kind: str) -> "Doubts":
         """The doubts of all the other kinds."""

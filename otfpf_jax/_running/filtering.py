@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
@@ -30,6 +31,7 @@ from .._health.overinflation import Tally
 from .._health.zero_variances import with_undefined_gradients, zero_variance_doubt
 from .._jax.promotion import usual_promotion
 from .._methods.base import Advance, Readings, TakeSnapshot
+from .._methods.lookahead import Lookahead
 from .._models.base import AbstractModel
 from .jobs import Job, first_state, prepare
 from .result import Result, Save, Snapshot, check_save, deliver, trimmed, with_structure_of
@@ -173,12 +175,27 @@ class ForwardPass(NamedTuple):
 
 @usual_promotion()
 def forward_pass(
-    job: Job, state: State, snapshot: TakeSnapshot, every: int = 1, truncate: int | None = None
+    job: Job,
+    state: State,
+    snapshot: TakeSnapshot,
+    every: int = 1,
+    truncate: int | None = None,
+    *,
+    rows: int | None = None,
+    lookahead: Lookahead | None = None,
 ) -> ForwardPass:
-    """Runs the filter inside a compiled program, and keeps `snapshot(belief)` at every k-th row."""
+    """Runs the filter inside a compiled program, and keeps `snapshot(belief)` at every k-th row.
+
+    Args:
+        rows: It stops after so many. Their inputs are still interpolated through all the record.
+        lookahead: It is given the snapshots, and its predictions are kept in their place.
+    """
     job, state = _ready(job, state)
     data, model, task = job.data, job.contract.model, job.contract.task
     steps = Steps.of(data, state._clock, state._input, model.prior.mean.dtype, state._chords)
+    if rows is not None:
+        job = job.beginning(rows)
+        data, steps = job.data, jax.tree.map(lambda x: x[:rows], steps)
     chords = last_chords(data, steps, state._chords)
     stale = numerical_fault(
         ~state.ok, "`state` comes from a run that failed, and cannot be continued."
@@ -192,7 +209,7 @@ def forward_pass(
     doubt = zero_variance_doubt(model, undefined)
 
     def through() -> ForwardPass:
-        done = _through(job, state, steps, status, doubt, snapshot, every, truncate)
+        done = _through(job, state, steps, status, doubt, snapshot, every, truncate, lookahead)
         numbers = done.state._belief, done.log_likelihood, done.readings, done.snapshots
         belief, total, readings, snapshots = with_undefined_gradients(numbers, model, undefined)
         end = dataclasses.replace(done.state, _belief=belief)
@@ -210,8 +227,8 @@ def forward_pass(
     return done._replace(state=end, status=checked, doubts=doubts)
 
 
-def _ready(job: Job, state: State) -> tuple[Job, State]:
-    """The job and its first state, checked and in one precision."""
+def ready(job: Job, belief: AbstractBelief | None = None) -> Job:
+    """The job, checked and in the precision that it has in common with the belief."""
     contract, data = job.contract, job.data
     check_record(contract.model, data)
     retire_if_outdated(job.versions[0], contract.filter, contract.model, data)
@@ -219,16 +236,22 @@ def _ready(job: Job, state: State) -> tuple[Job, State]:
     if len(data._clock.value) > 10_000:
         # A long record that the caller closed over would take XLA minutes to constant-fold.
         data = lax.optimization_barrier(data)
-    dtype = common_dtype(contract.model, observations(data)[1], state._belief)
-    contract, belief = cast((contract, state._belief), dtype)
-    last_input, chords = cast((state._input, state._chords), dtype)
-    belief, memory = contract.method.start.resumed(belief), None
+    dtype = common_dtype(contract.model, observations(data)[1], belief)
+    return dataclasses.replace(job, contract=cast(contract, dtype), data=data)
+
+
+def _ready(job: Job, state: State) -> tuple[Job, State]:
+    """The job and its first state, checked and in one precision."""
+    job = ready(job, state._belief)
+    dtype = job.contract.model.prior.mean.dtype
+    belief, last_input, chords = cast((state._belief, state._input, state._chords), dtype)
+    belief, memory = job.contract.method.start.resumed(belief), None
     if dtype == jnp.float32:
         memory = jnp.zeros_like(belief.mean) if state._rounding is None else state._rounding
     state = dataclasses.replace(
         state, _belief=belief, _input=last_input, _rounding=memory, _chords=chords
     )
-    return dataclasses.replace(job, contract=contract, data=data), state
+    return job, state
 
 
 def _through(
@@ -240,19 +263,23 @@ def _through(
     snapshot: TakeSnapshot,
     every: int,
     truncate: int | None,
+    lookahead: Lookahead | None,
 ) -> ForwardPass:
     """The method's way through the steps. `status` has what was wrong before the first of them."""
     contract, data, padding = job.contract, job.data, job.padding
     model, task, can = contract.model, contract.task, contract.capabilities
 
-    def advance(carry: tuple[AbstractBelief, Monitor], block: Block) -> Advance:
-        belief, monitor = carry
+    def advance(carry: tuple[AbstractBelief, Monitor, PyTree], block: Block) -> Advance:
+        belief, monitor, queue = carry
         done = contract.method.advance(model, belief, block, snapshot)
         monitor, notes, watched = watch(contract, monitor, block, belief, done.rows)
         status = watched.earlier(done.status) if watched.reports else done.status
-        return Advance(
-            (done.carry, monitor), (done.rows, notes), done.snapshots, done.log_likelihood, status
-        )
+        kept = done.snapshots
+        if lookahead is not None:
+            queue, kept, _, _, ahead = lookahead.advance(contract.method, model, queue, block, kept)
+            status = status.earlier(ahead)
+        carry = done.carry, monitor, queue
+        return Advance(carry, (done.rows, notes), kept, done.log_likelihood, status)
 
     # Idle steps draw nothing, so that filtering in pieces draws the same numbers as all at once.
     active = (~steps.idle).astype(jnp.uint32)
@@ -264,10 +291,12 @@ def _through(
         padding,
     )
     tally = Tally.first(state._belief.mean, task.channels) if contract.inflates else None
-    first = state._belief, Monitor(state._rounding, tally)
+    queue = None if lookahead is None else lookahead.first(state._belief)
+    first = state._belief, Monitor(state._rounding, tally), queue
     footprint = state._belief.footprint() + task.channels
+    footprint += sum(x.size for x in jax.tree.leaves(queue))
     done = sweep(advance, first, record, footprint, every, can.whole_record)
-    (belief, monitor), (track, notes) = done.carry, done.rows
+    (belief, monitor, _), (track, notes) = done.carry, done.rows
 
     arguments = unvalidated_status((contract.filter, model), contract.validated)
     if not job.plan.validated:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._arrays import RealArrayLike, as_columns, as_flag, cast, common_dtype
+from .._arrays import RealArrayLike, as_columns, as_flag, cast, common_dtype, edited
 from .._beliefs.base import Layout
 from .._beliefs.starts import AbstractStart
 from .._checks import is_traced, is_validated, not_finite, raise_first
@@ -22,6 +22,7 @@ from .._data.records import (
     start_of,
 )
 from .._data.splines import Chords
+from .._data.timeline import known_evenness
 from .._engine.caches import Version, contract_for, version_of
 from .._engine.padding import FEWEST_ROWS, padded, shared_length
 from .._engine.plan import Plan
@@ -77,6 +78,15 @@ class Job:
         """The memory that one number at every k-th time takes."""
         itemsize = max(self.contract.model.prior.mean.itemsize, observations(self.data)[1].itemsize)
         return itemsize * math.ceil(self.data._clock.value.shape[-1] / every)
+
+    def beginning(self, rows: int) -> "Job":
+        """The job for the record's first so many rows, none of which may be padding."""
+        data, (name, values) = self.data, observations(self.data)
+        clock, inputs = jax.tree.map(lambda x: x[:rows], (data._clock, data.inputs))
+        values = values[: rows - isinstance(data, Increments)]
+        data = edited(data, _clock=clock, inputs=inputs, **{name: values})
+        plan = self.plan._replace(even=known_evenness(clock) is not False and self.plan.even)
+        return dataclasses.replace(self, data=data, length=None, plan=plan)
 
     def with_padding(self) -> "Job":
         """The job at a length that other records share, where that saves compiling at no cost.

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from .._arrays import as_count, as_flag, edited
 from .._beliefs.base import AbstractBelief
 from .._beliefs.ensemble import Ensemble
 from .._checks import Status, is_traced
+from .._data.calendars.rows import AnyCalendar
 from .._data.clock import Clock
 from .._health.doubts import Doubts, FilterWarning
 from .._health.memory import check_fits
@@ -152,17 +153,16 @@ class Result(LightModule):
         """The times, in the model's unit, shape (T,)."""
         return self._clock.read()
 
+    @property
+    def _calendar(self) -> AnyCalendar | None:
+        return self.state._calendar
+
     def doubts(self) -> list[str]:
         """Why the result is not `trusted`: each warning's message, or else that the run failed.
 
         Call it outside `jit` and `vmap`. In a batch, each message names its member.
         """
-        if is_traced((self._doubts, self.ok)):
-            raise TypeError(
-                "`doubts` needs known values, but the result is traced. Return the result from "
-                "`jit` or `vmap` first, or use `trusted`."
-            )
-        return self._doubts.messages(self.state._calendar, self.ok)
+        return doubts_of(self)
 
     def to_frame(
         self,
@@ -194,16 +194,44 @@ class Result(LightModule):
             if shared := [name for name in more if name in columns]:
                 raise ValueError(f"`names` and `predictions` both give the column {shared[0]!r}.")
             columns |= more
-        calendar = self.state._calendar
-        index = (
-            pd.Index(np.asarray(self.ts)) if calendar is None else calendar.to_index(self._clock)
-        )
-        return pd.DataFrame(
-            np.stack(list(columns.values()), 1), index.rename("time"), list(columns)
-        )
+        return pd.DataFrame(np.stack(list(columns.values()), 1), time_index(self), list(columns))
 
 
-def deliver(result: Result, status: Status, throw: bool) -> Result:
+class _Outcome(Protocol):
+    """What a verb returns: a `Result` or a `Comparison`."""
+
+    _clock: Clock
+    _doubts: Doubts
+    ok: Bool[Array, ""]
+    trusted: Bool[Array, ""]
+
+    @property
+    def _calendar(self) -> AnyCalendar | None: ...
+
+
+Outcome = TypeVar("Outcome", bound=_Outcome)
+
+
+def doubts_of(result: _Outcome) -> list[str]:
+    """The messages that `Result.doubts` returns."""
+    if is_traced((result._doubts, result.ok)):
+        raise TypeError(
+            "`doubts` needs known values, but the result is traced. Return the result from "
+            "`jit` or `vmap` first, or use `trusted`."
+        )
+    return result._doubts.messages(result._calendar, result.ok)
+
+
+def time_index(result: _Outcome) -> "pd.Index":
+    """The rows' times as the index of a frame, and as dates if the data came with dates."""
+    import pandas as pd
+
+    clock, calendar = result._clock, result._calendar
+    index = pd.Index(np.asarray(clock.read())) if calendar is None else calendar.to_index(clock)
+    return index.rename("time")
+
+
+def deliver(result: Outcome, status: Status, throw: bool) -> Outcome:
     """Raises the run's fault if `throw`, and warns of its doubts.
 
     Only a public function may call it, since the warnings point at that function's caller.
@@ -213,20 +241,22 @@ def deliver(result: Result, status: Status, throw: bool) -> Result:
         return result
     result = status.enforce(result) if throw else result
     if not is_traced(result._doubts):
-        for message in result._doubts.messages(result.state._calendar):
+        for message in result._doubts.messages(result._calendar):
             warnings.warn(message, FilterWarning, stacklevel=3)
     return result
 
 
 def trimmed(result: Result, length: int, every: int) -> Result:
     """The result of a padded record, cut back to its `length` rows of which every k-th was kept."""
+    padded, kept = {name: getattr(result, name) for name in THINNED}, -(-length // every)
+    thinned = jax.tree.map(lambda x: first_rows(x, kept), padded)
+    return edited(result, log_likelihoods=first_rows(result.log_likelihoods, length), **thinned)
 
-    def cut(x: jax.Array, rows: int = -(-length // every)) -> jax.Array:
-        place = x.sharding if x.committed else None
-        return jax.device_put(np.asarray(x)[:rows], place, may_alias=True)
 
-    thinned = jax.tree.map(cut, {name: getattr(result, name) for name in THINNED})
-    return edited(result, log_likelihoods=cut(result.log_likelihoods, length), **thinned)
+def first_rows(x: jax.Array, rows: int) -> jax.Array:
+    """`x[:rows]` of an array on a CPU, with no copy and no program to compile."""
+    place = x.sharding if x.committed else None
+    return jax.device_put(np.asarray(x)[:rows], place, may_alias=True)
 
 
 def with_structure_of(given: State | None, result: Result) -> Result:
