@@ -13,14 +13,14 @@ import jax
 
 import otfpf_jax as fpf
 from otfpf_jax._cli.cache import chosen_store
-from otfpf_jax._cli.commands import demo, filtering, fitting, paper
+from otfpf_jax._cli.commands import comparing, demo, filtering, fitting, paper
 from otfpf_jax._cli.errors import CommandError
 from otfpf_jax._engine.programs import keeping_programs
 from otfpf_jax._jax.versions import HAS_FUSION_EMITTERS_OPTION
 
 # Each has `add_parser(subparsers)`, which sets `handler`: a function of the parsed arguments
 # that returns None or an exit status, and raises CommandError for what the user can fix.
-COMMANDS: tuple[ModuleType, ...] = (filtering, fitting, demo, paper)
+COMMANDS: tuple[ModuleType, ...] = (filtering, fitting, comparing, demo, paper)
 
 _FAILURE, _BAD_USAGE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
 
@@ -36,7 +36,8 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     """The parser of `otfpf` and all its subcommands."""
-    parser = _Parser(prog="otfpf", description="Filter, smooth, forecast and fit time series.")
+    summary = "Filter, smooth and forecast time series, and fit and score their models."
+    parser = _Parser(prog="otfpf", description=summary)
     parser.add_argument("--version", action="version", version=f"otfpf {version('otfpf-jax')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for command in COMMANDS:

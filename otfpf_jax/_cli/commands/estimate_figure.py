@@ -1,6 +1,7 @@
-"""The figure that `otfpf filter --plot` draws."""
+"""The figures that `--plot` draws, for `otfpf filter` and `otfpf compare`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -32,26 +33,45 @@ def save_figure(
     indirect = [name for name in data.observe if name not in measured]
     panels = measured | {name: len(states) + k for k, name in enumerate(indirect)}
     labels = [*states, *indirect]
+    with _panels(path, labels, data.time_name) as axes:
+        for result, frame in series:
+            for component in range(len(states)):
+                plot.estimate(result, component, ax=axes[component])
+            for name in indirect if data.kind == "samples" else ():
+                plot.prediction(result, data.observe.index(name), ax=axes[panels[name]])
+            for ax in axes if len(result.mean) > len(frame) else ():
+                ax.axvline(frame.index[-1], color="0.4", linestyle=":")
+        frame = pd.concat([frame for _, frame in series])
+        for panel, (ax, label) in enumerate(zip(axes, labels, strict=True)):
+            _draw_columns(ax, frame[[name for name in panels if panels[name] == panel]])
+            if panel >= len(states) and (span := frame[label].max() - frame[label].min()) > 0:
+                # The first predictions from a diffuse prior would flatten all the rest.
+                (low, high), column = ax.get_ylim(), frame[label]
+                ax.set_ylim(max(low, column.min() - span), min(high, column.max() + span))
+
+
+def save_comparisons(
+    path: Path, series: Sequence[fpf.Comparison], names: Sequence[str | None], data: DataSection
+) -> None:
+    """Draw a panel for each observed column, with its predictions. All series share the panels."""
+    with _panels(path, data.observe, data.time_name) as axes:
+        for comparison, name in zip(series, names, strict=True):
+            for channel, ax in enumerate(axes):
+                # The space keeps a name that begins with an underscore in the legend.
+                plot.comparison(comparison, channel, label=name and f" {name}", ax=ax)
+
+
+@contextmanager
+def _panels(path: Path, labels: Sequence[str], time_name: str) -> Iterator[Sequence[Axes]]:
+    """Yield a panel for each label, over one axis of time, and then save their figure."""
     # A bare Figure needs no display, and leaves pyplot's state alone.
     figure = Figure(figsize=(9, 1.2 + 2.2 * len(labels)), layout="constrained")
     axes = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
-    for result, frame in series:
-        for component in range(len(states)):
-            plot.estimate(result, component, ax=axes[component])
-        for name in indirect if data.kind == "samples" else ():
-            plot.prediction(result, data.observe.index(name), ax=axes[panels[name]])
-        for ax in axes if len(result.mean) > len(frame) else ():
-            ax.axvline(frame.index[-1], color="0.4", linestyle=":")
-    frame = pd.concat([frame for _, frame in series])
-    for panel, (ax, label) in enumerate(zip(axes, labels, strict=True)):
-        _draw_columns(ax, frame[[name for name in panels if panels[name] == panel]])
-        if panel >= len(states) and (span := frame[label].max() - frame[label].min()) > 0:
-            # The first predictions from a diffuse prior would flatten all the rest.
-            low, high = ax.get_ylim()
-            ax.set_ylim(max(low, frame[label].min() - span), min(high, frame[label].max() + span))
+    yield list(axes)
+    for ax, label in zip(axes, labels, strict=True):
         ax.set_xlabel("")
         ax.set_ylabel(label, parse_math=False)  # Or "US$ per $" would be typeset as a formula.
-    axes[-1].set_xlabel(data.time_name, parse_math=False)
+    axes[-1].set_xlabel(time_name, parse_math=False)
     with atomic_write(path) as temporary:
         figure.savefig(temporary, dpi=150)
 

@@ -3,6 +3,9 @@
 import argparse
 from collections.abc import Callable
 
+import jax
+from jaxtyping import PRNGKeyArray
+
 import otfpf_jax as fpf
 from otfpf_jax._cli import limits
 from otfpf_jax._cli.errors import CommandError
@@ -59,6 +62,12 @@ def chosen_filter(arguments: argparse.Namespace, model: AbstractModel) -> Abstra
     if name == "etpf" and particles > limits.ETPF_PARTICLES:
         raise CommandError(f"etpf takes at most {limits.ETPF_PARTICLES:,} particles.")
     return _ENSEMBLE_FILTERS[name](particles)
+
+
+def series_key(arguments: argparse.Namespace, index: int) -> PRNGKeyArray:
+    """The key of the series at this place in the file, so that each has its own random numbers."""
+    key = jax.random.key(arguments.seed)
+    return jax.random.fold_in(key, index) if index else key
 
 
 def whole_number(least: int, most: int) -> Callable[[str], int]:

@@ -16,10 +16,21 @@ import otfpf_jax as fpf
 from otfpf_jax._arrays import edited
 from otfpf_jax._cli import limits
 from otfpf_jax._cli.cache import add_cache_option
-from otfpf_jax._cli.commands.filter_choice import add_filter_options, chosen_filter, whole_number
+from otfpf_jax._cli.commands.filter_choice import (
+    add_filter_options,
+    chosen_filter,
+    series_key,
+    whole_number,
+)
 from otfpf_jax._cli.commands.forecast_rows import with_forecast_rows
 from otfpf_jax._cli.commands.messages import errors_in_file_terms, in_file_terms
-from otfpf_jax._cli.commands.output import check_outputs, format_csv, write_stdout, write_text
+from otfpf_jax._cli.commands.output import (
+    check_outputs,
+    format_series,
+    plot_path,
+    write_stdout,
+    write_text,
+)
 from otfpf_jax._cli.commands.saved_states import (
     new_series_notes,
     read_states,
@@ -27,7 +38,12 @@ from otfpf_jax._cli.commands.saved_states import (
     write_states,
 )
 from otfpf_jax._cli.errors import CommandError, Doubt, print_notes, quote
-from otfpf_jax._cli.model_file.building import build_data, checked_model, first_inputs
+from otfpf_jax._cli.model_file.building import (
+    build_data,
+    checked_model,
+    current_values,
+    first_inputs,
+)
 from otfpf_jax._cli.model_file.document import ModelFile, read_model_file
 from otfpf_jax._cli.model_file.input_roles import InputRoles, input_roles
 from otfpf_jax._cli.tables.options import ReadOptions, add_read_options
@@ -36,7 +52,6 @@ from otfpf_jax._filters.base import AbstractFilter
 from otfpf_jax._models.base import AbstractModel
 from otfpf_jax._running.result import THINNED
 
-_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 _SAVE = fpf.Save(cov=False)
 
 
@@ -70,7 +85,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     add("--predictions", action="store_true", help="add each observed column as predicted")
     add("--state", type=Path, metavar="FILE", help="go on from a state that --save-state wrote")
     add("--save-state", type=Path, metavar="FILE", help="write the state after the last row")
-    add("--plot", type=_plot_path, metavar="FILE", help="draw the estimates: .png, .svg or .pdf")
+    add("--plot", type=plot_path, metavar="FILE", help="draw the estimates: .png, .svg or .pdf")
     add_read_options(parser)
     add_cache_option(parser)
     parser.set_defaults(handler=_filter)
@@ -82,7 +97,7 @@ def _filter(arguments: argparse.Namespace) -> None:
     check_outputs([arguments.output, arguments.plot], inputs=filter(None, [arguments.state]))
     notes: list[str] = []
     file = read_model_file(arguments.model, notes)
-    values, data, roles = _current_values(file, notes), file.data, input_roles(file)
+    values, data, roles = current_values(file, notes), file.data, input_roles(file)
     tables = read_tables(arguments.data, data, ReadOptions.from_arguments(arguments), notes, roles)
     model = checked_model(file, values, first_inputs(file, tables[0].frame))
     predicted = [f"{name}_predicted" for name in data.observe if arguments.predictions]
@@ -133,9 +148,8 @@ def _filter_series(
 ) -> _Filtered:
     method, frame, key = chosen_filter(arguments, model), table.frame, None
     if state is None:
-        # Each series gets its own random numbers. A saved state already carries its key.
-        key = jax.random.key(arguments.seed)
-        key = jax.random.fold_in(key, index) if index else key
+        # A saved state already carries its key.
+        key = series_key(arguments, index)
     else:
         frame = rows_after_state(table, state, file, roles, notes)
     extended = with_forecast_rows(frame, arguments.forecast, file.data, roles, state, notes)
@@ -186,22 +200,7 @@ def _format_estimates(
     frames = [
         x.result.to_frame(names, predictions=predicted or False).set_axis(x.times) for x in filtered
     ]
-    series = pd.Index([x.name for x in filtered], name=series_column).repeat(list(map(len, frames)))
-    return format_csv(pd.concat(frames), series if series_column else None)
-
-
-def _current_values(file: ModelFile, notes: list[str]) -> dict[str, float]:
-    """Each parameter's estimate, or its start if it has not been fitted."""
-    unfitted = [name for name, value in file.parameters.items() if value.estimate is None]
-    if unfitted:
-        notes.append(
-            f"{file.path}: start values were used for {', '.join(unfitted)}; "
-            "`otfpf fit --output` writes a model with estimates."
-        )
-    return {
-        name: parameter.start if parameter.estimate is None else parameter.estimate
-        for name, parameter in file.parameters.items()
-    }
+    return format_series(frames, [x.name for x in filtered], series_column)
 
 
 def _state_names(file: ModelFile, count: int, predicted: list[str]) -> list[str]:
@@ -216,9 +215,3 @@ def _state_names(file: ModelFile, count: int, predicted: list[str]) -> list[str]
             "Give other names in states under [model]."
         )
     return names
-
-
-def _plot_path(text: str) -> Path:
-    if Path(text).suffix.lower() not in _PLOT_SUFFIXES:
-        raise argparse.ArgumentTypeError("expected a name that ends in .png, .svg or .pdf")
-    return Path(text)

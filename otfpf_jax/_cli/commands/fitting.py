@@ -1,8 +1,6 @@
 """`otfpf fit`: maximum-likelihood estimates of a model file's parameters."""
 
 import argparse
-import json
-import math
 import warnings
 from functools import partial
 from pathlib import Path
@@ -14,7 +12,7 @@ import otfpf_jax as fpf
 from otfpf_jax._cli.cache import add_cache_option
 from otfpf_jax._cli.commands.filter_choice import add_filter_options, chosen_filter
 from otfpf_jax._cli.commands.messages import errors_in_file_terms, in_file_terms
-from otfpf_jax._cli.commands.output import check_outputs, write_stdout, write_text
+from otfpf_jax._cli.commands.output import check_outputs, format_json, write_stdout, write_text
 from otfpf_jax._cli.errors import CommandError, Doubt, located, print_notes, quote
 from otfpf_jax._cli.model_file.building import build_data, build_model, checked_model, first_inputs
 from otfpf_jax._cli.model_file.document import ModelFile, Parameter, format_fitted, read_model_file
@@ -89,7 +87,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     )
     if arguments.output and report.converged:
         write_text(arguments.output, format_fitted(file, report.params, report.stderr))
-    write_stdout((_format_json(report) if arguments.json else fitted.summary()) + "\n")
+    write_stdout((format_json(report._asdict()) if arguments.json else fitted.summary()) + "\n")
     print_notes(notes)
     if not report.converged:
         unwritten = f", so {arguments.output} was not written" if arguments.output else ""
@@ -114,13 +112,3 @@ def _constrained(parameter: Parameter) -> AbstractConstraint | float:
     if parameter.bounds:
         return fpf.Bounded(parameter.start, *parameter.bounds)
     return fpf.Positive(parameter.start) if parameter.positive else parameter.start
-
-
-def _format_json(report: _Report) -> str:
-    def finite_or_null(value: object) -> object:
-        if isinstance(value, dict):
-            return {key: finite_or_null(item) for key, item in value.items()}
-        # JSON has no NaN and no infinity.
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(finite_or_null(report._asdict()))

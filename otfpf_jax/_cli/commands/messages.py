@@ -34,6 +34,7 @@ def in_file_terms(message: str, tables: Sequence[Table], data: DataSection) -> s
         message = re.sub(r"\brow (\d+)(?=\)| comes)", with_line, message)
     message = re.sub(r"\bchannel (\d+)", with_column, message)
     message = message.replace('`from_frame(..., time_unit="row")`', 'data.time_unit = "row"')
+    message = re.sub(r"`(horizon|warmup)`", r"--\1", message)
     if any(phrase in message for phrase in _OUTLIER_PHRASES):
         message += " To take a code for a gap, name it with --missing or in data.missing."
     if "`OTFPF(n)`" in message or "`UKF()`" in message:

@@ -1,8 +1,11 @@
 """Writing results. A file is written whole or not at all, and never over an input."""
 
+import argparse
+import json
+import math
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,6 +15,14 @@ from otfpf_jax._cli.errors import CommandError
 from otfpf_jax._files import replacing
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def plot_path(text: str) -> Path:
+    """An argparse type for the name of a figure."""
+    if Path(text).suffix.lower() not in _PLOT_SUFFIXES:
+        raise argparse.ArgumentTypeError("expected a name that ends in .png, .svg or .pdf")
+    return Path(text)
 
 
 def check_outputs(outputs: Iterable[Path | None], *, inputs: Iterable[Path] = ()) -> None:
@@ -65,6 +76,25 @@ def format_csv(frame: pd.DataFrame, series: pd.Index | None = None) -> str:
         index_label=[_escape_formula(label.name) for label in labels],
         lineterminator="\n",
     )
+
+
+def format_series(
+    frames: Sequence[pd.DataFrame], names: Sequence[str | None], column: str | None
+) -> str:
+    """The frames of a file's series as CSV. If a `column` tells them apart, it has their names."""
+    series = pd.Index(names, name=column).repeat(list(map(len, frames)))
+    return format_csv(pd.concat(frames), series if column else None)
+
+
+def format_json(report: dict[str, object]) -> str:
+    """One JSON object. JSON has no NaN and no infinity, so those become null."""
+
+    def finite_or_null(value: object) -> object:
+        if isinstance(value, dict):
+            return {key: finite_or_null(item) for key, item in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(finite_or_null(report))
 
 
 def _escape_formula(name: str) -> str:

@@ -49,6 +49,20 @@ def build_model(
     return FORMS[section.dynamics].constructor(prior=prior, **arguments)
 
 
+def current_values(file: ModelFile, notes: list[str]) -> dict[str, float]:
+    """Each parameter's estimate, or its start if it has not been fitted."""
+    unfitted = [name for name, value in file.parameters.items() if value.estimate is None]
+    if unfitted:
+        notes.append(
+            f"{file.path}: start values were used for {', '.join(unfitted)}; "
+            "`otfpf fit --output` writes a model with estimates."
+        )
+    return {
+        name: parameter.start if parameter.estimate is None else parameter.estimate
+        for name, parameter in file.parameters.items()
+    }
+
+
 def first_inputs(file: ModelFile, frame: pd.DataFrame) -> np.ndarray | None:
     """The inputs in the frame's first row, or `None` if the prior uses no input."""
     uses_inputs = file.model.prior_names.intersection(file.model.inputs)
