@@ -90,6 +90,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
+def is_known_zero(x: AnyArray) -> bool:
+    """Whether all the entries are zero. That is never known of a traced array."""
+    return not is_traced(x) and not np.asarray(x).any()
+
+
 def backend(x: ArrayLike) -> ModuleType:
     """NumPy for host arrays, and `jax.numpy` for the rest."""
     return np if isinstance(x, np.ndarray | np.generic) else jnp

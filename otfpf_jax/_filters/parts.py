@@ -2,6 +2,7 @@
 
 from .._beliefs.starts import AbstractStart, MomentsStart, ParticleStart
 from .._forecasts.base import AbstractForecast
+from .._forecasts.known_path import KnownPath, has_known_path
 from .._forecasts.linear import LinearForecast
 from .._forecasts.particle_sde import ParticleSDE
 from .._forecasts.particles import ParticleForecast, motion_for
@@ -102,7 +103,11 @@ def gaussian_method(
     if exact and model.sensor is None:
         return exact_method(MomentsStart(), model, task.parallel)
     update = KalmanUpdate() if model.sensor is None else MomentMatching()
-    return Stepwise(MomentsStart(), LinearForecast() if exact else forecast, update)
+    if exact:
+        forecast = LinearForecast()
+    elif not (task.uncertain_start or task.smoothing) and has_known_path(model):
+        forecast = KnownPath.of(model, stepping)
+    return Stepwise(MomentsStart(), forecast, update)
 
 
 def gain_flow_update(n: int, model: AbstractModel, gain: AbstractGain) -> GainFlow:

@@ -19,6 +19,7 @@ from .batches import make_batches
 from .covariates import Extras, of_each_series
 from .gradients import hessian_vector_product
 from .host import HostEvaluator
+from .information import forward_hessian_product, with_information
 from .likelihood import BatchResult, Likelihood, Objective, ParametricModel
 from .searches.base import AbstractEvaluator, AbstractSearch, History, Iterate, Output, State
 from .traits import Traits
@@ -40,13 +41,12 @@ def open_evaluator(
     batches = make_batches(records, extras, key, traits.padded_length if is_eager() else None)
     objective = Objective(parametric, Likelihood(filter, batches, truncate))
     if not is_eager():
-        yield TracedEvaluator(objective, traits.fingerprint)
+        yield TracedEvaluator(objective, traits, search)
         return
-    expected = search.expected_gradients(len(parametric.space.start()))
     with tqdm(
         desc="fit", unit=" steps", leave=False, disable=None, mininterval=0, miniters=1
     ) as bar:
-        yield HostEvaluator(objective, traits, expected, bar)
+        yield HostEvaluator(objective, traits, search, bar)
 
 
 @final
@@ -55,17 +55,29 @@ class TracedEvaluator(AbstractEvaluator):
 
     objective: Objective
 
-    def __init__(self, objective: Objective, fingerprint: str):
-        self.objective, self.xp, self._fingerprint = objective, jnp, fingerprint
+    def __init__(self, objective: Objective, traits: Traits, search: AbstractSearch):
+        self.objective, self.xp, self._fingerprint = objective, jnp, traits.fingerprint
         self.start = jnp.asarray(objective.space.start())
         self.constrained = jnp.asarray(objective.space.constrained())
+        self.logarithmic = jnp.asarray(objective.space.logarithmic())
+        pays = traits.scoring_pays(len(self.start), objective.likelihood.rows)
+        self.informed = search.uses_information and pays and self._has_forward_mode()
+
+    def _has_forward_mode(self) -> bool:
+        """It is lacking if `build` calls a function that has only a reverse-mode rule."""
+        try:
+            jax.eval_shape(lambda x: self.call(_informed_iterate, self.objective, x), self.start)
+        except (TypeError, NotImplementedError):
+            return False
+        return True
 
     def evaluate(self, x: Float[Array, " k"]) -> Iterate:
-        return self.call(_evaluate, self.objective, x)
+        return self.call(_informed_iterate if self.informed else _iterate, self.objective, x)
 
     def hessian(self, point: Iterate) -> Float[Array, "k k"]:
         x, units = point.x, jnp.eye(len(point.x), dtype=point.x.dtype)
-        return lax.map(lambda v: self.call(hessian_vector_product, self.objective, x, v), units)
+        product = forward_hessian_product if self.informed else hessian_vector_product
+        return lax.map(lambda v: self.call(product, self.objective, x, v), units)
 
     def results(self, x: Float[Array, " k"]) -> list[BatchResult]:
         """What the filter finds at x."""
@@ -90,5 +102,10 @@ def _call(function: Callable[..., Output], arguments: tuple, fingerprint: str) -
     return function(*arguments)
 
 
-def _evaluate(objective: Objective, x: Float[Array, " k"]) -> Iterate:
+def _informed_iterate(objective: Objective, x: Float[Array, " k"]) -> Iterate:
+    found = with_information(objective, x)
+    return Iterate(x, found.value, found.gradient, found.information)
+
+
+def _iterate(objective: Objective, x: Float[Array, " k"]) -> Iterate:
     return Iterate(x, *jax.value_and_grad(objective)(x))

@@ -26,7 +26,7 @@ from .likelihood import ParametricModel, RecordDoubts
 from .parameters import Space
 from .searches.base import AbstractSearch, Outcome
 from .searches.curvature import Uncertainty
-from .searches.lbfgs import LBFGS
+from .searches.default import DefaultSearch
 
 if TYPE_CHECKING:
     import optax
@@ -222,7 +222,7 @@ def _choose_search(
     optimizer: "optax.GradientTransformation | None", max_steps: int
 ) -> AbstractSearch:
     if optimizer is None:
-        return LBFGS(max_steps)
+        return DefaultSearch(max_steps)
     # Only those who use optax wait for its import.
     from .searches.optimizers import OptaxSearch
 

@@ -30,11 +30,12 @@ Coefficients = Float[Array, " coefficients"]
 
 
 class Evaluation(NamedTuple):
-    """f(x), its gradient, and what the filter found at x."""
+    """f(x), its gradient, what the filter found at x, and perhaps the expected information."""
 
     value: Float[Array | np.ndarray, ""]
     gradient: Float[Array | np.ndarray, " k"]
     results: list[BatchResult]
+    information: Float[Array, "k k"] | None = None
 
 
 Gradient = Callable[[Vector], Evaluation]
@@ -83,7 +84,7 @@ def chain_rule(compiler: Compiler, objective: Objective, start: Vector) -> Gradi
 
     def gradient(x: Vector) -> Evaluation:
         coefficients, penalty, _ = through_build(x, zeros)
-        value, cotangent, results = through_filter(coefficients)
+        value, cotangent, results, _ = through_filter(coefficients)
         total = np.asarray(penalty) + np.asarray(value)
         return Evaluation(total, through_build(x, cotangent)[2], results)
 

@@ -20,6 +20,7 @@ from .._checks import Status
 from .._data.calendars.rows import AnyCalendar
 from .._filters.base import AbstractFilter
 from .._health.doubts import Doubts
+from .._methods.base import Readings
 from .._models.base import AbstractModel, as_built
 from .._running.filtering import forward_pass
 from .._running.jobs import Job, contract_of, first_state
@@ -33,6 +34,7 @@ class BatchResult(NamedTuple):
     log_likelihood: Array
     status: Status
     doubts: Doubts
+    readings: Readings | None = None
 
 
 class RecordDoubts(eqx.Module):
@@ -60,17 +62,23 @@ class Likelihood(eqx.Module):
     batches: list[Batch]
     truncate: int | None = eqx.field(static=True)
 
+    @property
+    def rows(self) -> int:
+        """The number of rows in all the records, padding included."""
+        return sum(batch.members.data._clock.value.size for batch in self.batches)
+
     def __call__(
-        self, model_for: Callable[..., AbstractModel]
+        self, model_for: Callable[..., AbstractModel], readings: bool = False
     ) -> tuple[Float[Array, ""], list[BatchResult]]:
         """The total, which is −inf where the filter fails, and each batch's result.
 
-        `model_for` takes a record's covariates, if there are any.
+        `model_for` takes a record's covariates, if there are any. The results have each row's
+        `readings` only if those are asked for.
         """
         if not self.batches[0].members.extras:
             # All the records have one model, so it is built only once.
             model_for = functools.partial(lambda model: model, model_for())
-        results = [self._run(model_for, batch) for batch in self.batches]
+        results = [self._run(model_for, batch, readings) for batch in self.batches]
         return functools.reduce(operator.add, (x.log_likelihood.sum() for x in results)), results
 
     def doubts(self, results: list[BatchResult]) -> tuple[RecordDoubts, ...]:
@@ -100,7 +108,9 @@ class Likelihood(eqx.Module):
     def _places(self, batch: Batch) -> tuple[int, ...] | None:
         return None if len(self.batches) == len(batch.places) == 1 else batch.places
 
-    def _run(self, model_for: Callable[..., AbstractModel], batch: Batch) -> BatchResult:
+    def _run(
+        self, model_for: Callable[..., AbstractModel], batch: Batch, readings: bool
+    ) -> BatchResult:
         def one(member: Member) -> BatchResult:
             contract = contract_of(self.filter, model_for(*member.extras), member.data)
             job = Job(contract, member.data, member.length, batch.plan)
@@ -108,7 +118,8 @@ class Likelihood(eqx.Module):
             done = forward_pass(job, state, lambda _: None, truncate=self.truncate)
             # That doubt is about derivatives in all of a covariance, which a fit does not take.
             doubts = done.doubts.without("zero variance")
-            return BatchResult(done.log_likelihood, done.status, doubts)
+            kept = done.readings if readings else None
+            return BatchResult(done.log_likelihood, done.status, doubts, kept)
 
         return batch.map(one)
 
@@ -150,8 +161,10 @@ class Objective(eqx.Module):
     def __call__(self, x: Float[Array, " k"]) -> Float[Array, ""]:
         return self.with_results(x)[0]
 
-    def with_results(self, x: Float[Array, " k"]) -> tuple[Float[Array, ""], list[BatchResult]]:
+    def with_results(
+        self, x: Float[Array, " k"], readings: bool = False
+    ) -> tuple[Float[Array, ""], list[BatchResult]]:
         """f(x), and each batch's result."""
-        total, results = self.likelihood(functools.partial(self.parametric.model_at, x))
+        total, results = self.likelihood(functools.partial(self.parametric.model_at, x), readings)
         value = self.parametric.penalty_at(x) - total.astype(x.dtype)
         return jnp.where(jnp.isfinite(value), value, jnp.inf), results

@@ -36,6 +36,10 @@ class AbstractConstraint(eqx.Module):
     def _constrain(self, x: Array) -> Array:
         """θ(x)."""
 
+    def _logarithmic(self) -> Bool[np.ndarray, "..."]:
+        """Which of the coordinates are logarithms."""
+        return np.zeros(self._start().shape, bool)
+
     def faults(self) -> Iterator[Fault]:
         """What can be wrong with the start."""
         yield not_finite("params", self.value)
@@ -65,6 +69,9 @@ class Positive(AbstractConstraint):
 
     def _constrain(self, x: Array) -> Array:
         return jnp.exp(x)
+
+    def _logarithmic(self) -> Bool[np.ndarray, "..."]:
+        return np.ones(self.value.shape, bool)
 
     def faults(self) -> Iterator[Fault]:
         valid = (self.value > 0) & (self.value < np.inf)
@@ -178,6 +185,12 @@ class Covariance(AbstractConstraint):
         return gram(
             jnp.exp(0.5 * x[:d, None]) * identity(d, x).at[np.tril_indices(d, -1)].set(x[d:])
         )
+
+    def _logarithmic(self) -> Bool[np.ndarray, "..."]:
+        if self.value.ndim < 2:
+            return np.ones(self.value.shape, bool)
+        d = len(self.value)
+        return np.arange(d * (d + 1) // 2) < d
 
     def faults(self) -> Iterator[Fault]:
         yield from covariance.faults("Covariance", self.value)
@@ -306,6 +319,10 @@ class Space(eqx.Module):
         return flattened(
             self._map(lambda leaf: np.full(leaf._start().shape, not isinstance(leaf, _Free)))
         )
+
+    def logarithmic(self) -> Bool[Array, " k"]:
+        """Which coordinates are logarithms."""
+        return flattened(self._map(lambda leaf: leaf._logarithmic()))
 
     def params(self, x: Float[Array, " k"]) -> PyTree:
         """θ(x), in the structure that `build` is given."""

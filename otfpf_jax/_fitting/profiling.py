@@ -19,7 +19,7 @@ from .evaluators import open_evaluator
 from .fitting import check_arguments
 from .likelihood import ParametricModel
 from .parameters import Fixed, Space, is_marked, name_of
-from .searches.lbfgs import LBFGS
+from .searches.default import DefaultSearch
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,7 +69,7 @@ def profile_likelihood(
     if values.ndim != 1:
         raise ValueError(f"`values` must have shape (k,), but has shape {values.shape}.")
 
-    search = LBFGS(max_steps=500)
+    search = DefaultSearch(max_steps=500)
 
     @usual_promotion()
     def best(value: Array) -> Array:

@@ -20,6 +20,13 @@ from .._running.jobs import contract_of
 from .covariates import Extras
 from .likelihood import ParametricModel
 
+# A row that handles so many numbers counts double.
+_ROW_NUMBERS = 64
+# A sensor's quadrature, and a solver's steps, cost at least as much as so many plain rows.
+_SENSOR_ROWS, _SOLVER_ROWS = 16, 16
+# Scoring's tangents take time and memory in proportion to the number of parameters.
+_MOST_FOR_SCORING, _MOST_TANGENTS = 24, 2**27
+
 
 class Traits(NamedTuple):
     """What one trace of `build` shows about the model, at all values of its parameters.
@@ -30,14 +37,16 @@ class Traits(NamedTuple):
         shares_program: Whether one compiled filter can serve this `build` and others. The model is
             then linear, holds no function and has no covariates, and the filter is exact.
         footprint: Roughly how many numbers the filter handles in each row.
-        has_sensor: Whether the model has a sensor whose noise is not normal.
+        row_cost: Roughly how long a row takes, as a multiple of the smallest Kalman filter's.
+        channels: The number of channels.
         linear: Whether the model is linear.
     """
 
     fingerprint: str
     shares_program: bool
     footprint: int
-    has_sensor: bool
+    row_cost: float
+    channels: int
     linear: bool
 
     @staticmethod
@@ -64,12 +73,24 @@ class Traits(NamedTuple):
             linear, has_sensor = is_linear(model), contract.model.sensor is not None
             constant = linear and not (varying_names(model) or callable(model.impulse) or extras)
             shares_program = constant and contract.capabilities.exact
-            found.append(Traits("", shares_program, contract.footprint, has_sensor, linear))
+            solves = not (model.discrete or contract.capabilities.uses_transitions)
+            cost = (1 + contract.footprint / _ROW_NUMBERS) * (_SOLVER_ROWS if solves else 1)
+            cost += _SENSOR_ROWS * has_sensor
+            channels = contract.task.channels
+            found.append(Traits("", shares_program, contract.footprint, cost, channels, linear))
             return eqx.filter((model, whole.penalty_at(x), values), eqx.is_array_like)
 
         arrays = eqx.filter((parametric, filter), eqx.is_array)
         digest = fingerprint(trace, arrays, parametric.space.start(), extras)
         return found[-1]._replace(fingerprint=digest)
+
+    def scoring_pays(self, k: int, rows: int) -> bool:
+        """Whether Fisher scoring beats L-BFGS, for k parameters and so many rows.
+
+        It does not where a program is shared, since that seldom needs compiling, and a pass is cheap.
+        """
+        fits_memory = k * (rows * self.channels + 1024 * self.footprint) <= _MOST_TANGENTS
+        return 0 < k <= _MOST_FOR_SCORING and fits_memory and not self.shares_program
 
     def padded_length(self, rows: int) -> int:
         """The length to pad a record to, so that records of nearby lengths share a program."""

@@ -1,7 +1,7 @@
 """The contract of a forecast."""
 
 import abc
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 from .._beliefs.base import Belief
 from .._jax.draws import Key
@@ -25,6 +25,9 @@ class Keys(NamedTuple):
 
 class AbstractForecast(LightModule, Generic[Belief, Prediction]):
     """Computes or approximates p(xₜ, yₜ | y₁:ₜ₋₁), from the belief p(xₜ₋₁ | y₁:ₜ₋₁)."""
+
+    # Whether it is right only for a belief that has no variance.
+    needs_known_start: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(

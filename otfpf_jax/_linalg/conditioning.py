@@ -76,8 +76,12 @@ class KalmanFactors(NamedTuple):
 
     def log_peak(self) -> Float[Array, ""]:
         """That log-density at y = ŷ, which is Σᵢ (log Wᵢᵢ − ½ log 2π)."""
-        precisions = jnp.where(self.active, diagonal(self.whitener), 1)
-        return jnp.where(self.active, jnp.log(precisions) - 0.5 * math.log(2 * math.pi), 0).sum()
+        terms = jnp.log(self.whitening()) - 0.5 * math.log(2 * math.pi)
+        return jnp.where(self.active, terms, 0).sum()
+
+    def whitening(self) -> Float[Array, " m"]:
+        """Wᵢᵢ, which is 1 / σ for a channel given those before it. It is 1 if that is inactive."""
+        return jnp.where(self.active, diagonal(self.whitener), 1)
 
     def contradicts(self, y: Array, expected: Array, observed: Array) -> Bool[Array, ""]:
         """Whether an observed channel misses the value that it was certain to have."""

@@ -36,12 +36,14 @@ class Task(NamedTuple):
         channels: The number m of channels.
         smoothing: Whether a smoother follows, so that each step must give its backward kernel.
         parallel: Whether the user asked for the parallel-in-time form of the filter.
+        uncertain_start: Whether the first belief may have a variance although the prior has none.
     """
 
     increments: bool
     channels: int
     smoothing: bool = False
     parallel: bool = False
+    uncertain_start: bool = False
 
     @property
     def integrals(self) -> int:
@@ -72,6 +74,7 @@ class Capabilities(NamedTuple):
         takes_sensors: It takes channels whose noise is not normal.
         uses_transitions: It needs each interval's exact `transition`.
         fixed_dt: Its solver's longest step, if the steps follow from that and the times alone.
+        needs_known_start: It is right only if the first belief has no variance.
     """
 
     layout: Layout
@@ -82,6 +85,7 @@ class Capabilities(NamedTuple):
     takes_sensors: bool = False
     uses_transitions: bool = False
     fixed_dt: float | None = None
+    needs_known_start: bool = False
 
 
 class CovarianceInputs(NamedTuple):
@@ -96,13 +100,17 @@ class CovarianceInputs(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """How each row's observation compared with its forecast. The fields are those of `Result`."""
+    """How each row's observation compared with its forecast.
+
+    The fields are those of `Result`, but for `whitening`, which is that of a `Report`.
+    """
 
     innovations: Float[Array, "T m"]
     y_mean: Float[Array, "T m"]
     y_var: Float[Array, "T m"]
     log_likelihoods: Float[Array, " T"]
     inflation: Float[Array, " T"] | None = None
+    whitening: Float[Array, "T m"] | None = None
 
 
 class Track(NamedTuple):

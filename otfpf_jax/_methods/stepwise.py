@@ -121,7 +121,11 @@ class Stepwise(AbstractMethod):
             finite = jnp.isfinite(mean + var).all() & jnp.isfinite(report.log_likelihood)
             ess = None if belief.weights is None else belief.effective_size()
             readings = Readings(
-                report.innovations, *report.expected, report.log_likelihood, inflation
+                report.innovations,
+                *report.expected,
+                report.log_likelihood,
+                inflation,
+                report.whitening,
             )
             status = Status.of([*report.faults, overflow(model, ~finite)])
             return belief, (Track(mean, var, readings, report.backward, ess), status)
@@ -153,4 +157,5 @@ class Stepwise(AbstractMethod):
             takes_sensors=self.update.takes_sensors,
             uses_transitions=self.forecast.uses_transitions,
             fixed_dt=self.forecast.fixed_dt,
+            needs_known_start=self.forecast.needs_known_start,
         )

@@ -408,4 +408,5 @@ def _readings(model: AbstractModel, gains: Gains, rows: MeanRow, block: Abstract
     expected = rows.expected, gains.updates.variances
     if varying_names(model) & set(OBSERVATION):
         expected = block.map(without_stand_ins, *expected)
-    return Readings(rows.innovations, *expected, rows.log_likelihood)
+    whitening = jax.vmap(KalmanFactors.whitening)(gains.updates)
+    return Readings(rows.innovations, *expected, rows.log_likelihood, whitening=whitening)

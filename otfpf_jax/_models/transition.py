@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import RealArrayLike
-from .._checks import is_traced
+from .._checks import is_known_zero
 from .._data.inputs import Input, Polynomial
 from .._jax.tracing import reads
 from .._linalg.factored import Factored
@@ -41,8 +40,7 @@ class GaussianTransition(NamedTuple):
     @property
     def noiseless(self) -> bool:
         """Whether Q is known to be zero. That is never known of a traced Q."""
-        cov = self.constant_cov
-        return cov is not None and not is_traced(cov) and not np.asarray(cov).any()
+        return self.constant_cov is not None and is_known_zero(self.constant_cov)
 
 
 class Transition(NamedTuple):

@@ -82,7 +82,7 @@ def run(
     """
     if truncate is not None and parallel:
         raise ValueError("`truncate` cuts a loop over the rows, and `parallel=True` has none.")
-    job = prepare(filter, model, data, state, parallel=parallel)
+    job = prepare(filter, model, data, state, parallel=parallel, particles=particles)
     return deliver(*filtered(job, key, particles, state, save, truncate), throw)
 
 
@@ -155,7 +155,7 @@ class ForwardPass(NamedTuple):
     def result(self, data: AbstractRecord, snapshots: Snapshot, every: int) -> Result:
         """The result with these estimates, which are thinned already."""
         rows = slice(None, None, every)
-        innovations, y_mean, y_var, terms, inflation = self.readings
+        innovations, y_mean, y_var, terms, inflation, _ = self.readings
         return Result(
             data._clock[rows],
             *snapshots,

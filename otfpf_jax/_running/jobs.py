@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import RealArrayLike, as_columns, as_flag, cast, common_dtype, edited
 from .._beliefs.base import Layout
+from .._beliefs.moments import Moments
 from .._beliefs.starts import AbstractStart
-from .._checks import is_traced, is_validated, not_finite, raise_first
+from .._checks import is_known_zero, is_traced, is_validated, not_finite, raise_first
 from .._data.clock import in_working_precision
 from .._data.records import (
     AbstractRecord,
@@ -130,9 +131,12 @@ def prepare(
     state: State | None,
     smoothing: bool = False,
     parallel: bool = False,
+    particles: RealArrayLike | None = None,
 ) -> Job:
     """The job for these arguments of a verb."""
     contract = contract_of(filter, model, data, smoothing, parallel)
+    if contract.capabilities.needs_known_start and not _starts_known(state, particles):
+        contract = contract_for(filter, model, contract.task._replace(uncertain_start=True))
     versions = (
         version_of(filter, filter, contract.model, data),
         version_of(model, contract.model, contract.model, data),
@@ -144,6 +148,13 @@ def prepare(
     plan = Plan.of(contract, data, since, validated)
     impulse_due = since is not None and contract.model.impulse is not None
     return Job(contract, data, None, plan, impulse_due, versions)
+
+
+def _starts_known(state: State | None, particles: RealArrayLike | None) -> bool:
+    """Whether the run starts from the prior, or else from moments that have no variance."""
+    if not isinstance(state, State):
+        return particles is None
+    return isinstance(state._belief, Moments) and is_known_zero(state._belief.factored.matrix)
 
 
 def check_types(**arguments: object) -> None:

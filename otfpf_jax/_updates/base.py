@@ -40,6 +40,7 @@ class Report(NamedTuple):
         backward: The backward kernel, if a smoother follows and the update can supply it.
         variance_reduction: If some channels are not normal, the fraction 1 − v⁺ / v of the output's
             variance that the sample removed in each of them.
+        whitening: If the prediction is normal, 1 / σ for each channel given those before it.
     """
 
     innovations: Float[Array, " m"]
@@ -48,6 +49,7 @@ class Report(NamedTuple):
     faults: Sequence[Fault] = ()
     backward: BackwardKernel | None = None
     variance_reduction: Float[Array, " m"] | None = None
+    whitening: Float[Array, " m"] | None = None
 
 
 class AbstractUpdate(LightModule, Generic[Prediction, Belief]):

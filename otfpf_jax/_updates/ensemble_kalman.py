@@ -143,7 +143,13 @@ class ChannelSpace:
         self._white = matmul(anomalies, self._whitener.T)
         faults = [contradiction(values.contradicts(interval.y, expected, interval.observed))]
         predicted = Expected(expected, update.variances)
-        self.report = Report(innovations, update.log_density(innovations), predicted, faults)
+        self.report = Report(
+            innovations,
+            update.log_density(innovations),
+            predicted,
+            faults,
+            whitening=update.whitening(),
+        )
 
     def perturbed_update(self, draws: Draws) -> Particles:
         """The particles of `PerturbedObservations`, for these εᵢ."""

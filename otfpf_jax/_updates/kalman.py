@@ -66,6 +66,7 @@ class KalmanUpdate(AbstractUpdate[GaussianPrediction, Moments]):
             Expected(expected, update.variances),
             [contradiction(values.contradicts(interval.y, expected, interval.observed))],
             backward_kernel(update.rest, done.offset) if interval.smoothing else None,
+            whitening=update.whitening(),
         )
         residue = done.residue if prediction.compensated else None
         return Moments(done.mean, posterior_covariance(update, d), residue), report

@@ -60,7 +60,8 @@ def weigh(
         report = analyse(forecast, outputs, interval).report
     else:
         report = _sensor_report(model, prediction)
-    return logs, report._replace(log_likelihood=forecast.reweighted(logs)[1], faults=[singular])
+    mixture = forecast.reweighted(logs)[1]
+    return logs, report._replace(log_likelihood=mixture, faults=[singular], whitening=None)
 
 
 def _sensor_report(model: AbstractModel, prediction: EnsemblePrediction) -> Report:

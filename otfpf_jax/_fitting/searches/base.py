@@ -20,13 +20,17 @@ from ..._checks import backend
 from ..._linalg.kernels import epsilon
 from .curvature import Curvature
 
+# A logarithm that jumps further than this can land on a plateau, where the gradient vanishes.
+LONGEST_STRIDE = 2.0
+
 
 class Iterate(NamedTuple):
-    """A point x, with f(x) and g(x)."""
+    """A point x, with f(x), g(x), and the expected information if the evaluator finds that too."""
 
     x: Float[Array, " k"]
     value: Float[Array, ""]
     gradient: Float[Array, " k"]
+    information: Float[Array, "k k"] | None = None
 
     @property
     def finite(self) -> Bool[Array, ""]:
@@ -114,12 +118,16 @@ class AbstractEvaluator(abc.ABC):
 
     Attributes:
         constrained: Which coordinates are logarithms or the like, and so have no units.
+        logarithmic: Which of those are logarithms.
+        informed: Whether its iterates have the information.
         xp: `numpy` on the host, and otherwise `jax.numpy`.
     """
 
     objective: ObjectiveFunction
     start: Float[Array, " k"]
     constrained: Bool[Array, " k"]
+    logarithmic: Bool[Array, " k"]
+    informed: bool
     xp: ModuleType
 
     @abc.abstractmethod
@@ -154,6 +162,8 @@ class AbstractSearch(abc.ABC):
     max_steps: int
     # Whether it wants each parameter that has no constraint measured in units of its start.
     rescales: ClassVar[bool]
+    # Whether it can gain by the expected information.
+    uses_information: ClassVar[bool] = False
 
     @abc.abstractmethod
     def expected_gradients(self, k: int) -> int:

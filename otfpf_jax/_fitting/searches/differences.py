@@ -40,9 +40,15 @@ _MOST_TRIES = 4
 
 
 def hessian_by_differences(
-    evaluate: Callable[[Vector], Iterate], x: Vector, constrained: Bool[Array, " k"]
+    evaluate: Callable[[Vector], Iterate],
+    x: Vector,
+    constrained: Bool[Array, " k"],
+    guess: Float[Array, "k k"] | None = None,
 ) -> Float[Array, "k k"] | None:
-    """The Hessian at a known x, or `None` where differences cannot be relied on."""
+    """The Hessian at a known x, or `None` where differences cannot be relied on.
+
+    A `guess` of the Hessian gives the first steps, and so saves trying them twice.
+    """
     xp, tolerances = backend(x), _DOUBLE if x.dtype == np.float64 else _SINGLE
 
     def difference(move: Vector) -> tuple[Vector, Vector]:
@@ -55,7 +61,9 @@ def hessian_by_differences(
         """hⱼ and H eⱼ."""
         # A logarithm's curvature changes over a distance of one, however flat it is.
         longest = tolerances.step if constrained[j] else np.inf
-        step = min(tolerances.step * max(abs(float(x[j])), 1), longest)
+        bend = 0.0 if guess is None else float(guess[j, j])
+        size = bend**-0.5 if 0 < bend < np.inf else max(abs(float(x[j])), 1)
+        step = min(tolerances.step * size, longest)
         for _ in range(_MOST_TRIES):
             move, change = difference(step * unit)
             found, used = change / move[j], step

@@ -1,4 +1,4 @@
-"""The default search: L-BFGS, preconditioned with the Hessian and finished by Newton's method.
+"""L-BFGS, with a preconditioner.
 
 Each step is a line search along −B g, where B approximates H⁻¹. B is built from the latest steps s
 and the changes y that they made to the gradient, oldest first:
@@ -6,75 +6,20 @@ and the changes y that they made to the gradient, oldest first:
     B ← (I − ρ s yᵀ) B (I − ρ y sᵀ) + ρ s sᵀ,   ρ = 1 / sᵀy
 
 It starts from B₀ = γ W Wᵀ, with γ = sᵀy / yᵀ W Wᵀ y for the newest pair. See Nocedal and Wright
-(2006), "Numerical Optimization". At first W = I. If L-BFGS stalls short of the optimum, it is
-restarted with the W that `Curvature.preconditioner` takes from the Hessian there.
+(2006), "Numerical Optimization". W is a `Curvature.preconditioner`, or else the identity.
 """
 
-from typing import NamedTuple, final
+from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..._checks import backend
 from ..._jax.branches import select
 from ..._linalg.kernels import matmul
-from .base import AbstractEvaluator, AbstractSearch, History, Iterate, Outcome
+from .base import LONGEST_STRIDE, AbstractEvaluator, History, Iterate
 from .line_search import line_search
-from .newton import Refinement, has_converged, refine, target_decrement
-from .starting import finite_start
 
-_MOST_ROUNDS = 10
 _PAIRS_KEPT = 20
-# A logarithm that jumps further than this can land on a plateau, where the gradient vanishes.
-_LONGEST_STRIDE = 2.0
-
-
-class _Round(NamedTuple):
-    """A run of L-BFGS, and then Newton's steps. Unless `restart`, the next has only the latter."""
-
-    restart: Bool[Array, ""]
-    number: Int[Array, ""]
-    history: History
-    refinement: Refinement
-
-    @property
-    def unfinished(self) -> Bool[Array, ""]:
-        return self.restart | self.refinement.unfinished
-
-
-@final
-class LBFGS(AbstractSearch):
-    """The search of a fit that names no optimiser."""
-
-    rescales = True
-
-    def expected_gradients(self, k: int) -> int:
-        return 30 + 4 * k
-
-    def minimise(self, evaluator: AbstractEvaluator) -> Outcome:
-        def one_round(last: _Round) -> _Round:
-            before = last.refinement
-            preconditioner = before.curvature.preconditioner
-            history = descend(evaluator, last.history, preconditioner, last.restart)
-            after = refine(evaluator, history.best, before.repeats)
-            near = after.decrement < target_decrement(history.best.x)
-            arrived = after.curvature.is_minimum & near
-            lower = history.best.value < last.history.best.value - 1e-3
-            helped = lower | (after.decrement < 0.25 * before.decrement)
-            allowed = history.can_continue & (last.number + 1 < _MOST_ROUNDS)
-            restart = last.restart & helped & ~arrived & allowed
-            return _Round(restart, last.number + 1, history._replace(best=after.point), after)
-
-        xp, start = evaluator.xp, History.at(finite_start(evaluator), self.max_steps)
-        first = _Round(xp.asarray(True), xp.asarray(0), start, Refinement.initial(start.best))
-        last = evaluator.while_loop(one_round, first)
-        best, curvature = last.history.best, last.refinement.curvature
-        converged = has_converged(best, curvature, curvature.decrement(best.gradient))
-        return Outcome(last.history, curvature, converged)
-
-    def minimise_without_hessian(self, evaluator: AbstractEvaluator) -> Outcome:
-        start = finite_start(evaluator)
-        history = descend(evaluator, History.at(start, self.max_steps))
-        return Outcome(history, None, history.can_continue & is_stationary(history.best, start))
 
 
 def is_stationary(point: Iterate, start: Iterate) -> Bool[Array, ""]:
@@ -133,7 +78,7 @@ def descend(
         last = state.history.best
         direction = state.pairs.direction(last.gradient, preconditioner)
         stride = abs(evaluator.xp.where(evaluator.constrained, direction, 0)).max()
-        best = line_search(evaluator, last, direction / (stride / _LONGEST_STRIDE).clip(1))
+        best = line_search(evaluator, last, direction / (stride / LONGEST_STRIDE).clip(1))
         history = state.history.extended(best, best.value)
         evaluator.show_step(history)
         pairs = state.pairs.updated(best.x - last.x, best.gradient - last.gradient)

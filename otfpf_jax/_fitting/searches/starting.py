@@ -56,7 +56,8 @@ def finite_start(evaluator: AbstractEvaluator) -> Iterate:
         may_help = xp.isfinite(found.value) & zero.any() & (state.number + 1 < len(moves))
         return _Attempt(may_help & ~found.finite, state.number + 1, found, base)
 
-    placeholder = Iterate(x, xp.zeros((), x.dtype), xp.zeros_like(x))
+    information = xp.zeros((len(x), len(x)), x.dtype) if evaluator.informed else None
+    placeholder = Iterate(x, xp.zeros((), x.dtype), xp.zeros_like(x), information)
     first = _Attempt(xp.asarray(True), xp.asarray(0), placeholder, x)
     start = evaluator.while_loop(attempt, first).found
     evaluator.require_finite(start)
