@@ -8,10 +8,12 @@ expected information of those predictions needs only their first derivatives:
 See Harvey (1989), "Forecasting, Structural Time Series Models and the Kalman Filter", section 3.4.
 Where a prediction is not normal, the outer products of the rows' scores ∂ℓ serve instead:
 
-    I = Σ ∂ℓ ∂ℓᵀ
+    I = Σ ∂ℓ ∂ℓᵀ / φ
 
-That is from Berndt, Hall, Hall and Hausman (1974), "Estimation and inference in nonlinear
-structural models". The penalty's Hessian is added to either.
+See Berndt, Hall, Hall and Hausman (1974), "Estimation and inference in nonlinear structural
+models". Far from the optimum the scores grow with the errors, while the curvature does not. So φ is
+the mean square of the standardised innovations, or 1 if that is more. The penalty's Hessian is
+added to either form.
 """
 
 import jax
@@ -60,7 +62,9 @@ def _root(values: Readings, tangents: Readings) -> Float[Array, "k n"]:
     """A matrix G with I = G Gᵀ. The tangents have a leading axis for the k coordinates."""
     k = len(tangents.log_likelihoods)
     if values.whitening is None or tangents.whitening is None:
-        return tangents.log_likelihoods.reshape(k, -1)
+        squares = jnp.nan_to_num(values.innovations) ** 2
+        dispersion = squares.sum() / jnp.maximum((squares > 0).sum(dtype=squares.dtype), 1)
+        return tangents.log_likelihoods.reshape(k, -1) / jnp.maximum(dispersion, 1) ** 0.5
     # The innovation is z = (y − μ) / σ, so ∂μ / σ = −∂z − z ∂σ / σ.
     of_spread = -tangents.whitening / values.whitening
     of_mean = -tangents.innovations - values.innovations * of_spread

@@ -15,6 +15,8 @@ from .scoring import score
 from .starting import finite_start
 
 _MOST_ROUNDS = 10
+# The decrement of a point that is 0.03% of a standard error from the optimum.
+_SHORT_STEPS = 1e-7
 
 
 class _Round(NamedTuple):
@@ -46,7 +48,9 @@ class DefaultSearch(AbstractSearch):
             preconditioner = before.curvature.preconditioner
             history = descend(evaluator, last.history, preconditioner, last.restart)
             after = refine(evaluator, history.best, before.repeats)
-            near = after.decrement < target_decrement(history.best.x)
+            # The Hessian need not be formed again after Newton's steps if they were this short.
+            target, left = target_decrement(history.best.x), after.curvature.decrement(after.point.gradient)
+            near = (left < target) & (after.decrement < max(target, _SHORT_STEPS))
             arrived = after.curvature.is_minimum & near
             lower = history.best.value < last.history.best.value - 1e-3
             helped = lower | (after.decrement < 0.25 * before.decrement)

@@ -78,6 +78,11 @@ def hessian_by_differences(
     if not xp.isfinite(hessian).all():
         return None
 
+    # The step of a logarithm near its bound is a tiny share of its standard error, and changes the
+    # other coordinates' gradients by little more than rounding. Its row is then the better estimate.
+    lengths = xp.asarray(steps) * abs(hessian.diagonal()) ** 0.5
+    hessian = xp.where(lengths[None] * _LEEWAY**2 < lengths[:, None], hessian.T, hessian)
+
     # The result must predict the change in g along an irregular move in all the coordinates. That
     # test shows rounding, truncation and any jump in the gradient.
     shares = xp.cos(2.4 * xp.arange(len(x)) + 1) / len(x) ** 0.5

@@ -18,6 +18,7 @@ from ..._jax.branches import select
 from ..._linalg.kernels import matmul
 from .base import LONGEST_STRIDE, AbstractEvaluator, History, Iterate
 from .line_search import line_search
+from .newton import target_decrement
 
 _PAIRS_KEPT = 20
 
@@ -72,7 +73,16 @@ def descend(
     preconditioner: Float[Array, "k k"] | None = None,
     enabled: Bool[Array, ""] | bool = True,
 ) -> History:
-    """Runs L-BFGS until a step gains nothing. `enabled` stands in for an `if` on a traced value."""
+    """Runs L-BFGS until a step gains nothing. `enabled` stands in for an `if` on a traced value.
+
+    Where the iterates have the information, the preconditioner is close to the Hessian's from the
+    start. The search then also ends once it says that there is nothing left to gain.
+    """
+
+    def is_far(point: Iterate) -> Bool[Array, ""] | bool:
+        if point.information is None or preconditioner is None:
+            return True
+        return (matmul(preconditioner.T, point.gradient) ** 2).sum() > target_decrement(point.x)
 
     def step(state: _Descent) -> _Descent:
         last = state.history.best
@@ -83,8 +93,8 @@ def descend(
         evaluator.show_step(history)
         pairs = state.pairs.updated(best.x - last.x, best.gradient - last.gradient)
         gained = best.value < last.value - last.rounding
-        return _Descent(history.can_continue & gained, history, pairs)
+        return _Descent(history.can_continue & gained & is_far(best), history, pairs)
 
     zeros = evaluator.xp.zeros((_PAIRS_KEPT, len(history.best.x)), history.best.x.dtype)
-    first = _Descent(history.can_continue & enabled, history, _Pairs(zeros, zeros))
+    first = _Descent(history.can_continue & enabled & is_far(history.best), history, _Pairs(zeros, zeros))
     return evaluator.while_loop(step, first).history

@@ -8,8 +8,8 @@ D holds the largest diagonal of I so far, as in Moré (1978), "The Levenberg–M
 implementation and theory". λ falls tenfold after a step that gains what it should, and rises after
 one that does not. Without process noise this is the Gauss–Newton method on the simulation error.
 
-A positive parameter θ = exp(x) is moved to θ (1 + s), since the scoring step of a variance is exact
-on its own scale, whereas that of its logarithm is never below −1.
+A long step takes a positive parameter θ = exp(x) to θ (1 + s), and not to θ exp(s). The step of a
+variance is exact on its own scale, whereas its logarithm could never fall by more than 1.
 
 Where the model is wrong, I differs from the Hessian even at the optimum, and scoring converges only
 linearly. So it stops once it slows down, and leaves the rest to another search.
@@ -20,7 +20,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._checks import backend
 from ..._jax.branches import select
 from ..._linalg.kernels import gram, matmul
 from .base import LONGEST_STRIDE, AbstractEvaluator, History, Iterate
@@ -29,9 +28,9 @@ from .newton import target_decrement
 
 Vector = Float[Array, " k"]
 
-_FIRST_DAMPING = 1e-2
+_FIRST_DAMPING, _LONG_STEP = 1e-2, 0.5
 _MOST_STEPS, _MOST_TRIALS, _MOST_BRAKINGS = 100, 8, 12
-# A step is slow if it gains less log-likelihood than this, and over a tenth of the last one's gain.
+# A step is slow if it gains less log-likelihood than this, and over a quarter of the last step's.
 _SMALL_GAIN = 0.05
 # A coordinate with no constraint moves by at most so many times its size, or its start's.
 _LONGEST_MOVE = 4.0
@@ -68,16 +67,15 @@ def score(evaluator: AbstractEvaluator, history: History) -> History:
         diagonal = abs(last.information.diagonal())
         # The diagonal of a logarithm shrinks with the parameter, which must be free to come back.
         sizes = xp.where(evaluator.constrained, diagonal, xp.maximum(state.largest, diagonal))
-        waiting = xp.where(evaluator.constrained, _WAITING_SHARE * state.gain.clip(0, 1), 0)
-        trial = _first_gain(evaluator, last, sizes, waiting, state.damping)
+        trial = _first_gain(evaluator, last, sizes, state.gain, state.damping)
         gained = trial.point.finite & (trial.point.value < last.value)
         gain = xp.where(gained, last.value - trial.point.value, 0)
         history = select(
             gained, state.history.extended(trial.point, trial.point.value), state.history
         )
         evaluator.show_step(history)
-        quick = (gain > _SMALL_GAIN) | (gain < 0.1 * state.gain) | (gain > state.gain)
-        far = gained & (trial.predicted > 100 * target_decrement(last.x)) & (gain > last.rounding)
+        quick = (gain > _SMALL_GAIN) | (gain < 0.25 * state.gain) | (gain > state.gain)
+        far = gained & (trial.predicted > target_decrement(last.x)) & (gain > last.rounding)
         unfinished = history.can_continue & far & quick & (history.steps < _MOST_STEPS)
         return _Scoring(unfinished, history, trial.damping, sizes, gain)
 
@@ -90,24 +88,32 @@ def _first_gain(
     evaluator: AbstractEvaluator,
     last: Iterate,
     sizes: Vector,
-    waiting: Vector,
+    last_gain: Float[Array, ""],
     damping: Float[Array, ""],
 ) -> _Trial:
     """Tries ever shorter steps until one gains. `sizes` is the diagonal of D."""
     xp, information = evaluator.xp, last.information
     assert information is not None
+    waiting = xp.where(evaluator.constrained, _WAITING_SHARE * last_gain.clip(0, 1), 0)
+    reach = xp.where(evaluator.constrained, LONGEST_STRIDE, _LONGEST_MOVE * abs(last.x).clip(1))
+    # Once the others have settled, a parameter that is bound for zero may as well get there.
+    fall = xp.where(evaluator.logarithmic & (last_gain < _SMALL_GAIN), 2.5 * reach, reach)
+    limits = [xp.where(evaluator.logarithmic, xp.expm1(x), x) for x in (-fall, reach)]
 
     def attempt(before: _Trial) -> _Trial:
         matrix = information + xp.diag(before.damping * sizes + waiting)
-        s = _limited_step(evaluator, last, matrix)
-        point = evaluator.evaluate(last.x + xp.where(evaluator.logarithmic, xp.log1p(s), s))
+        s = _limited_step(evaluator, last, matrix, *limits)
+        on_own_scale = evaluator.logarithmic & (abs(s) > _LONG_STEP)
+        point = evaluator.evaluate(last.x + xp.where(on_own_scale, xp.log1p(s), s))
         slope = -(last.gradient * s).sum()
         predicted = slope - 0.5 * (s * matmul(information, s)).sum()
         gain = xp.where(point.finite, last.value - point.value, -np.inf)
         # Adding this to λ about halves the step, however small λ was; see Fletcher (1971), "A
         # modified Marquardt subroutine for non-linear least squares".
         halving = slope / (sizes * s**2).sum()
-        damping = xp.where(gain > 0.5 * predicted, before.damping / 10, before.damping)
+        # If less damping has only just failed, it would fail again.
+        eased = before.damping / xp.where(before.number == 0, 10, 2).astype(gain.dtype)
+        damping = xp.where(gain > 0.5 * predicted, eased, before.damping)
         damping = xp.where(
             gain > 0.1 * predicted, damping, damping + halving * xp.where(gain > 0, 1, 2)
         )
@@ -128,15 +134,13 @@ class _Braking(NamedTuple):
 
 
 def _limited_step(
-    evaluator: AbstractEvaluator, last: Iterate, matrix: Float[Array, "k k"]
+    evaluator: AbstractEvaluator, last: Iterate, matrix: Float[Array, "k k"], down: Vector, up: Vector
 ) -> Vector:
     """−matrix⁻¹ g, with more damping on each coordinate that would move too far.
 
     Shortening the whole step would let one such coordinate hold up all the others.
     """
-    xp, logarithmic = backend(last.x), evaluator.logarithmic
-    reach = xp.where(evaluator.constrained, LONGEST_STRIDE, _LONGEST_MOVE * abs(last.x).clip(1))
-    up, down = (xp.where(logarithmic, xp.expm1(x), x) for x in (reach, -reach))
+    xp = evaluator.xp
 
     def brake(state: _Braking) -> _Braking:
         inverse = gram(Curvature.of(last.x, state.matrix).preconditioner)
