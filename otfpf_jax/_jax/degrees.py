@@ -38,6 +38,9 @@ def _of_outputs(jaxpr: Jaxpr, of_inputs: Sequence[float]) -> list[float]:
 
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
+        if equation.effects and any(operands):
+            # What is written to a reference may be read anywhere later.
+            return [math.inf] * len(jaxpr.outvars)
         if equation.primitive.name == "jit":
             results = _of_outputs(jaxpr_of(equation.params["jaxpr"]), operands)
             known.update(zip(equation.outvars, results, strict=True))

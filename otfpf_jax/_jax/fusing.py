@@ -23,6 +23,7 @@ from jax.interpreters import mlir
 from jaxtyping import Array, PyTree
 
 from .primitives import Axes, Tangents, primitive
+from .tracing import closure_converted
 from .versions import TAKES_FUSED_CALLS
 
 Tree = TypeVar("Tree")
@@ -56,12 +57,14 @@ def fused(loop: Callable[..., Tree], *arguments: PyTree) -> Tree:
     """`loop(*arguments)`, as one kernel where that is possible. So are its derivatives."""
     if not TAKES_FUSED_CALLS:
         return loop(*arguments)
+    pure, captured = closure_converted(loop, *arguments)
 
-    def otfpf_fused_loop(*arguments: PyTree) -> Tree:
-        return loop(*arguments)
+    def otfpf_fused_loop(captured: list, *arguments: PyTree) -> Tree:
+        return pure(captured, *arguments)
 
-    # The results of the reverse pass are the cotangents of the arguments.
-    return _marked(jax.jit(otfpf_fused_loop)(*_marked(arguments)))
+    # The results of the reverse pass are the cotangents of the arguments, and of the parameters
+    # that the loop closes over. Often only those parameters have any.
+    return _marked(jax.jit(otfpf_fused_loop)(*_marked((captured, *arguments))))
 
 
 def _marked(tree: Tree) -> Tree:

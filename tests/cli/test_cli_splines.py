@@ -42,6 +42,17 @@ def test_a_forecast_holds_the_inputs_and_leaves_the_spline_alone(otfpf, kind):
     assert_allclose(levels(otfpf, "--state", "state"), LEVELS[-1] + gains, atol=1e-7)
 
 
+@pytest.mark.parametrize(
+    "flags", [["--warmup", 3], pytest.param(["--horizon", 2], marks=pytest.mark.slow)]
+)
+def test_compare_follows_it(otfpf, flags):
+    write(y=LEVELS + 0.5)
+    status, output, errors = otfpf("compare", "m.toml", "d.csv", "--json", "-o", "o.csv", *flags)
+    assert status == 0, errors
+    assert_allclose(pd.read_csv("o.csv")["y_predicted"], LEVELS, atol=1e-7)
+    assert_allclose(json.loads(output)["rmse"]["y"], 0.5)
+
+
 @pytest.mark.slow
 def test_a_fitted_file_keeps_it(otfpf):
     write(y=2 * LEVELS, gain='"g"', parameters="g = { start = 1 }")
@@ -62,7 +73,7 @@ def test_a_fitted_file_keeps_it(otfpf):
         ({"interpolate": '"true"'}, "true or false without quotes"),
     ],
 )
-@pytest.mark.parametrize("command", ["filter", "fit"])
+@pytest.mark.parametrize("command", ["filter", "fit", "compare"])
 def test_mistakes_are_named(otfpf, command, changes, message):
     write(gain='"g"', parameters="g = { start = 1 }", **changes)
     status, _, errors = otfpf(command, "m.toml", "d.csv")

@@ -32,7 +32,7 @@ def samples(ts=TS, y=Y, inputs=U, **options):
 
 
 def blank(ts, inputs, interpolate="spline", **options):
-    y = np.full(len(inputs), np.nan, np.float32)
+    y = np.full(len(inputs), np.nan)
     return fpf.Samples(ts, y, inputs=inputs, interpolate=interpolate, **options)
 
 
@@ -146,6 +146,47 @@ def test_the_papers_terms_follow_it_and_then_hold():
     assert_allclose(found.mean((1, 2)), CubicSpline(ts, u)(np.minimum(times, ts[-1])))
 
 
+def solved(drift, x, ts, u):
+    """SciPy's path of dx/dt = drift(x, u(t)) from x at the first of `ts`."""
+    options = {"t_eval": ts, "method": "DOP853", "rtol": 1e-12, "atol": 1e-13}
+    return solve_ivp(lambda t, x: drift(x, u(t)), ts[[0, -1]], x, **options).y.T
+
+
+@pytest.mark.parametrize(
+    ("horizon", "warmup"), [(None, 3), (2, 0), pytest.param(None, 0, marks=pytest.mark.slow)]
+)
+def test_compare_predicts_along_the_spline_of_the_whole_record(horizon, warmup):
+    """A spline through the warm-up alone would be a parabola, and give another start."""
+    moves = dense.integrated(TS, lambda t, k: (A, B @ CURVE(t), Q))
+
+    def predicted(known):
+        y = np.where(np.arange(len(TS))[:, None] < known, Y, np.nan)
+        return dense.posterior(MEAN, COV, moves, [(C, D @ u, R) for u in U], y).y_mean
+
+    rows = range(len(TS))
+    known = [min(t, warmup) if horizon is None else t + 1 - horizon for t in rows]
+    expected = np.array([predicted(known[t])[t] for t in rows])
+    found = fpf.compare(KALMAN, linear(B=B, D=D), samples(), horizon=horizon, warmup=warmup)
+    assert_allclose(found.y_mean, expected, atol=1e-8)
+    assert_allclose(found.rmse, np.sqrt(np.nanmean((Y - expected)[warmup:] ** 2, 0)), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, *(pytest.param({x: 2}, marks=pytest.mark.slow) for x in ("warmup", "horizon"))],
+    ids=["free", "warmup", "horizon"],
+)
+def test_compare_solves_a_nonlinear_model_along_it(options):
+    """With no noise and a known start, the data change nothing, and all predict the one path."""
+
+    def drift(x, u):
+        return A @ x - x**3 + B @ u
+
+    model = nonlinear(drift=lambda t, x, u: drift(x, u), Q=0, prior=fpf.Gaussian(MEAN, 0))
+    found = fpf.compare(fpf.EKF(), model, samples(), **options)
+    assert_allclose(found.y_mean, solved(drift, MEAN, TS, CURVE) @ C.T, atol=1e-5)
+
+
 def test_gradients_in_the_times_and_inputs_under_jit_and_vmap():
     records = np.array([uneven(6, seed) for seed in range(2)])
     weights = np.arange(1.0, 7)
@@ -198,7 +239,8 @@ def test_single_precision_follows_it_at_unix_times(kind):
 def test_a_model_that_reads_t_gets_the_true_time():
     ts, u = 2.0**14 + np.arange(5), uneven(5)[1]
     with jax.enable_x64(False):
-        model = fpf.DiscreteLinearModel(F=0, C=1, Q=0, b=lambda t: t, prior=fpf.Gaussian(0, 0))
+        prior = fpf.Gaussian(0, 0)
+        model = fpf.DiscreteLinearModel(F=0, B=0, C=1, Q=0, b=lambda t: t, prior=prior)
         assert_array_equal(fpf.run(KALMAN, model, blank(ts, u)).mean[1:, 0], ts[:-1])
 
 
