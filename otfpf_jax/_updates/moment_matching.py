@@ -29,7 +29,7 @@ from .._linalg.frames import Frame
 from .._linalg.kernels import diagonal, matmul
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
-from .._models.sensors.base import Evidence, Forecast
+from .._models.sensors.base import Evidence, Forecast, Sample
 from .._models.sensors.channels import Group, channels_with, groups
 from .base import AbstractUpdate, Expected, Report
 from .kalman import backward_kernel, contradiction
@@ -193,7 +193,7 @@ def _match_moments(
         zero = 0 * lax.stop_gradient(y)
         evidence = lax.cond(
             observed,
-            lambda output: group.law(k).evidence(y, output, power, key),
+            lambda output: group.law(k).evidence(Sample(y, observed, key), output, power),
             lambda _: Evidence(zero, zero, zero, zero + 1, zero),
             Forecast(expected + now.shift[place], column[place]),
         )

@@ -33,6 +33,20 @@ class Forecast(NamedTuple):
     var: Scalar
 
 
+class Sample(NamedTuple):
+    """One channel's reading in a row.
+
+    Attributes:
+        observed: Whether there is one. If not, a law is asked only beside other members of a batch,
+            and its answer is dropped.
+        key: For an innovation that needs a random number.
+    """
+
+    y: Scalar
+    observed: Bool[Array, ""]
+    key: PRNGKeyArray
+
+
 class Evidence(NamedTuple):
     """The update of an output s ~ N(μ, v) by a sample y, by moment matching.
 
@@ -99,10 +113,8 @@ class AbstractLaw(AbstractSensor):
         """The predictive mean and variance of y, for a Gaussian output."""
 
     @abc.abstractmethod
-    def evidence(
-        self, y: Scalar, output: Forecast, power: float | Scalar, key: PRNGKeyArray
-    ) -> Evidence:
-        """The update by the tempered likelihood p(y | s)^power. Only the innovation uses `key`."""
+    def evidence(self, sample: Sample, output: Forecast, power: float | Scalar) -> Evidence:
+        """The update by the tempered likelihood p(y | s)^power."""
 
     @abc.abstractmethod
     def given(self, s: Float[Array, " n"], key: PRNGKeyArray) -> tuple[Array, Array]:

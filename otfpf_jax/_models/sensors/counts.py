@@ -4,10 +4,8 @@ The log-probabilities use the saddle-point form of Loader (2000), "Fast and accu
 binomial probabilities", because the terms of the usual formulas cancel for large counts.
 """
 
-import abc
 import math
 from collections.abc import Iterator
-from functools import partial
 from typing import ClassVar, final
 
 import jax
@@ -18,46 +16,36 @@ from jax.scipy.special import gammaln, ndtr
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from .base import (
-    AbstractLaw,
     Evidence,
     Forecast,
     Outputs,
     Parameter,
     ParameterLike,
+    Sample,
     Scalar,
     as_parameter,
     bounded_exp,
     is_count,
 )
-from .quadrature import Peak, tilt
+from .quadrature import Peak, Tails
+from .smooth import AbstractSmoothLaw
 
 # A finite stand-in for an infinite output. exp(−CERTAIN) rounds to exactly zero.
 CERTAIN = 1000.0
 
 
-class AbstractCount(AbstractLaw):
+class AbstractCount(AbstractSmoothLaw):
     """A distribution on 0, 1, 2, …"""
 
-    @abc.abstractmethod
-    def peak(self, y: Scalar) -> Peak:
-        """Roughly where p(y | s) is highest as a function of s, and its width."""
-
-    @abc.abstractmethod
-    def cdf_decay(self, y: Scalar, s: Outputs) -> Outputs:
-        """−(∂F/∂s) / p(y | s), for the distribution function F(y | s). See `Tilted.tails`."""
-
-    def evidence(
-        self, y: Scalar, output: Forecast, power: float | Scalar, key: PRNGKeyArray
-    ) -> Evidence:
+    def evidence(self, sample: Sample, output: Forecast, power: float | Scalar) -> Evidence:
         """The update, with the innovation Φ⁻¹(P(Y ≤ y) − U P(Y = y)) for a uniform U.
 
         That is exactly normal although Y is discrete: Dunn and Smyth (1996), "Randomized quantile
         residuals".
         """
-        tilted = tilt(partial(self.log_density, y), output, self.peak(y), power)
-        lower, upper = tilted.tails(self.cdf_decay(y, tilted.outputs))
-        part = jax.random.uniform(key, dtype=y.dtype) * jnp.exp(tilted.evidence.log_likelihood)
-        return tilted.with_tails(lower - part, upper + part)
+        evidence, (lower, upper) = self.integrals(sample, output, power)
+        part = jax.random.uniform(sample.key, dtype=lower.dtype) * jnp.exp(evidence.log_likelihood)
+        return evidence._replace(innovation=Tails(lower - part, upper + part).score())
 
     def only_count(self, s: Outputs) -> Outputs:
         """The one count that an infinite output allows, or NaN where it allows several or none."""
@@ -97,7 +85,7 @@ class Poisson(AbstractCount):
     def predicted(self, output: Forecast, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
         return _log_normal_count_moments(output, 0 * output.var)
 
-    def peak(self, y: Scalar) -> Peak:
+    def peak(self, y: Scalar, output: Forecast) -> Peak:
         return Peak(jnp.log(y + 0.5), lax.rsqrt(y + 0.5))
 
     def cdf_decay(self, y: Scalar, s: Outputs) -> Outputs:
@@ -143,7 +131,7 @@ class NegativeBinomial(AbstractCount):
     def predicted(self, output: Forecast, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
         return _log_normal_count_moments(output, 1 / self.dispersion)
 
-    def peak(self, y: Scalar) -> Peak:
+    def peak(self, y: Scalar, output: Forecast) -> Peak:
         return Peak(jnp.log(y + 0.5), jnp.sqrt(1 / (y + 0.5) + 1 / jnp.maximum(self.dispersion, 1)))
 
     def cdf_decay(self, y: Scalar, s: Outputs) -> Outputs:
@@ -201,7 +189,7 @@ class Binomial(AbstractCount):
         n = self.trials
         return n * p, n * p * (1 - p) + n * (n - 1) * p_var
 
-    def peak(self, y: Scalar) -> Peak:
+    def peak(self, y: Scalar, output: Forecast) -> Peak:
         successes, failures = y + 0.5, self.trials - y + 0.5
         return Peak(jnp.log(successes / failures), jnp.sqrt(1 / successes + 1 / failures))
 

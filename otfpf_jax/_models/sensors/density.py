@@ -13,8 +13,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._arrays import as_function, edited
 from ..._linalg.kernels import safe_sqrt
-from .base import AbstractLaw, Channel, Evidence, Forecast, Outputs, Scalar
-from .quadrature import Peak, tilt
+from .base import AbstractLaw, Channel, Evidence, Forecast, Outputs, Sample, Scalar
+from .quadrature import Peak, Product, Tails, tilt
 
 _DRAWS = 1024
 
@@ -70,18 +70,19 @@ class Density(AbstractLaw):
         draws = self._draws(output, key)
         return draws.mean(), draws.var()
 
-    def evidence(
-        self, y: Scalar, output: Forecast, power: float | Scalar, key: PRNGKeyArray
-    ) -> Evidence:
+    def evidence(self, sample: Sample, output: Forecast, power: float | Scalar) -> Evidence:
+        """Always by the long rule. No few nodes could show that a user's density has no spike."""
+        y, key = sample.y, sample.key
         # Where y is on the scale of s, a narrow peak or a kink is likeliest at y itself.
         distance = jnp.abs(y - output.mean) + safe_sqrt(output.var)
         peak = Peak(y, jnp.where(distance > 0, distance, 1) / 256)
-        tilted = tilt(partial(self.log_density, y), output, peak, power)
+        tilted = tilt(Product.of(partial(self.log_density, y), output, peak, power))
         draws, tie_break = self._draws(output, key), jax.random.uniform(key, dtype=y.dtype)
         # The sample's rank among the draws is uniform, once ties are broken at random.
         rank = (draws < y).sum(dtype=y.dtype) + tie_break * (1 + (draws == y).sum(dtype=y.dtype))
-        found = tilted.with_tails(rank / (_DRAWS + 1), 1 - rank / (_DRAWS + 1))
-        return found if self.sample else found._replace(innovation=jnp.full_like(y, jnp.nan))
+        score = Tails(rank / (_DRAWS + 1), 1 - rank / (_DRAWS + 1)).score()
+        innovation = score if self.sample else jnp.full_like(y, jnp.nan)
+        return tilted.evidence._replace(innovation=innovation)
 
     def _draws(self, output: Forecast, key: PRNGKeyArray) -> Float[Array, " draws"]:
         """Draws of y from the predictive distribution, at evenly spaced quantiles of the output."""

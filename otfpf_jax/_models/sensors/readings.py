@@ -1,7 +1,6 @@
 """Sensors with additive noise: normal, Student's t and wrapped normal."""
 
 import math
-from functools import partial
 from typing import ClassVar, final
 
 import jax
@@ -17,10 +16,12 @@ from .base import (
     Outputs,
     Parameter,
     ParameterLike,
+    Sample,
     Scalar,
     as_parameter,
 )
-from .quadrature import Peak, tilt
+from .quadrature import Peak
+from .smooth import AbstractSmoothLaw
 
 _TURN = 2 * math.pi
 
@@ -50,7 +51,7 @@ class Normal(AbstractSensor):
 
 
 @final
-class StudentT(AbstractLaw):
+class StudentT(AbstractSmoothLaw):
     """y = s + scale × Student's t with ν degrees of freedom, for readings with outliers.
 
         p(y | s) = c (1 + ((y − s) / scale)² / ν)^(−(ν + 1) / 2),
@@ -72,6 +73,8 @@ class StudentT(AbstractLaw):
     scale: Parameter
 
     parameters: ClassVar = ("dof", "scale")
+    # The poles of the density slow the rule's convergence.
+    nodes: ClassVar = 64
 
     def __init__(self, dof: ParameterLike, scale: ParameterLike):
         self.dof, self.scale = as_parameter("dof", dof), as_parameter("scale", scale)
@@ -95,13 +98,25 @@ class StudentT(AbstractLaw):
     def predicted(self, output: Forecast, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
         return output.mean, output.var + self.given(output.mean, key)[1]
 
-    def evidence(
-        self, y: Scalar, output: Forecast, power: float | Scalar, key: PRNGKeyArray
-    ) -> Evidence:
+    def peak(self, y: Scalar, output: Forecast) -> Peak:
+        return Peak(y, self.scale)
+
+    def cdf_decay(self, y: Scalar, s: Outputs) -> Outputs:
+        return jnp.ones_like(s)
+
+    def widest_forecast(self) -> Scalar:
+        """The density has poles at √ν scales from y, and ∂²log p/∂s² ≤ (ν + 1) / (8 ν scale²).
+
+        So this variance keeps the poles a standard deviation away, and rules out a second mode.
+        """
+        return jnp.minimum(self.dof, 4) * self.scale**2
+
+    def evidence(self, sample: Sample, output: Forecast, power: float | Scalar) -> Evidence:
         # The nodes are measured from y, so that they keep their digits however large y is.
-        centred = output._replace(mean=output.mean - y)
-        tilted = tilt(partial(self.log_density, 0 * y), centred, Peak(0 * y, self.scale), power)
-        return tilted.with_tails(*tilted.tails())
+        centred = output._replace(mean=output.mean - sample.y)
+        at_zero = sample._replace(y=jnp.zeros_like(sample.y))
+        evidence, tails = self.integrals(at_zero, centred, power)
+        return evidence._replace(innovation=tails.score())
 
 
 @final
@@ -140,14 +155,12 @@ class Angle(AbstractLaw):
     def predicted(self, output: Forecast, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
         return wrapped(output.mean), output.var + self.variance
 
-    def evidence(
-        self, y: Scalar, output: Forecast, power: float | Scalar, key: PRNGKeyArray
-    ) -> Evidence:
+    def evidence(self, sample: Sample, output: Forecast, power: float | Scalar) -> Evidence:
         """The moments of the posterior, a mixture with one normal for each turn k of y + 2πk.
 
         Compare Traa and Smaragdis (2013), "A wrapped Kalman filter for azimuthal speaker tracking".
         """
-        noise, residual = self.variance / jnp.maximum(power, 1e-6), wrapped(y - output.mean)
+        noise, residual = self.variance / jnp.maximum(power, 1e-6), wrapped(sample.y - output.mean)
         total = output.var + noise
         # A forecast that covers many turns could never tell them apart. Capping its variance here
         # gives the weight to the near ones.

@@ -1,19 +1,19 @@
 """A sensor whose output is the logarithm of its variance."""
 
 import math
-from functools import partial
 from typing import final
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .base import AbstractLaw, Evidence, Forecast, Outputs, Scalar, bounded_exp
-from .quadrature import Peak, normal_quantile, tilt
+from .base import Evidence, Forecast, Outputs, Sample, Scalar, bounded_exp
+from .quadrature import Peak, normal_quantile
+from .smooth import AbstractSmoothLaw
 
 
 @final
-class Volatility(AbstractLaw):
+class Volatility(AbstractSmoothLaw):
     """y ~ N(0, eˢ), as for a financial return under stochastic volatility.
 
     For the model, see Kim, Shephard and Chib (1998), "Stochastic volatility: likelihood inference
@@ -40,16 +40,16 @@ class Volatility(AbstractLaw):
     def predicted(self, output: Forecast, key: PRNGKeyArray) -> tuple[Scalar, Scalar]:
         return self.given(output.mean + 0.5 * output.var, key)
 
-    def evidence(
-        self, y: Scalar, output: Forecast, power: float | Scalar, key: PRNGKeyArray
-    ) -> Evidence:
-        peak = Peak(_log_square(y, output.mean), jnp.full_like(y, math.sqrt(2)))
-        tilted = tilt(partial(self.log_density, y), output, peak, power)
-        # The tails are those of |y|, whose `cdf_decay` is |y|. At y = 0 the density is unbounded
-        # in s, so it is replaced to avoid 0 × ∞.
-        logs = jnp.where(y == 0, 0, tilted.log_densities)
-        larger = tilted._replace(log_densities=logs).tails(jnp.abs(y))[1]
-        return tilted.evidence._replace(innovation=-jnp.sign(y) * normal_quantile(larger / 2))
+    def peak(self, y: Scalar, output: Forecast) -> Peak:
+        return Peak(_log_square(y, output.mean), jnp.full_like(y, math.sqrt(2)))
+
+    def cdf_decay(self, y: Scalar, s: Outputs) -> Outputs:
+        """That of |y|, so that the tails are those of |y| too."""
+        return jnp.abs(y)
+
+    def evidence(self, sample: Sample, output: Forecast, power: float | Scalar) -> Evidence:
+        evidence, tails = self.integrals(sample, output, power)
+        return evidence._replace(innovation=-jnp.sign(sample.y) * normal_quantile(tails.upper / 2))
 
 
 def _log_square(y: Scalar, at_zero: Array) -> Array:
