@@ -10,6 +10,7 @@ from .._beliefs.predictions import CompensatedSum, GaussianPrediction
 from .._jax.singular import ignoring_singularities
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul, row_norms
+from .._linalg.serial import Channels
 from .._models.base import AbstractModel
 from .._models.coefficients import coefficients, varying_names
 from .._models.intervals import Interval
@@ -100,19 +101,34 @@ def predicted_covariance(
     return joint_covariance(interval, prior, flow, noise, C), floors
 
 
+def predicted_state(
+    model: AbstractModel, interval: Interval, prior: Factored
+) -> tuple[Factored, Channels, Float[Array, " m"]]:
+    """The same for samples with independent noise, with the channels left out of the covariance."""
+    assert interval.transition is not None
+    flow, noise = interval.transition.flow, interval.transition.noise
+    C = _observation_matrix(model, interval)
+    floors = floors_of(interval, prior.factor, flow, noise, C)
+    return _moved(interval, prior, flow, noise), Channels(C, interval.noise.variances), floors
+
+
 def joint_covariance(
     interval: Interval, prior: Factored, flow: Array, noise: Factored, C: Array | None
 ) -> Factored:
     """`GaussianPrediction.cov`. C is `None` for increments, whose output is a part of `flow`."""
+    joint = _moved(interval, prior, flow, noise)
+    joint = joint if C is None else joint.prepend(C)
+    return joint + interval.noise.cov.pad(0, len(joint.matrix) - len(interval.y))
+
+
+def _moved(interval: Interval, prior: Factored, flow: Array, noise: Factored) -> Factored:
     d = len(prior.matrix)
     if interval.smoothing:
         # The whitened state is carried along, and comes out conditioned on the next state.
         prior = Factored.of_factor(jnp.vstack([prior.lower(), identity(d, flow)]))
         corner = jnp.pad(identity(d, flow), ((len(flow), 0), (d, 0)))
         flow, noise = jnp.pad(flow, (0, d)) + corner, noise.pad(0, d)
-    joint = prior.transform(flow) + noise
-    joint = joint if C is None else joint.prepend(C)
-    return joint + interval.noise.cov.pad(0, len(prior.matrix))
+    return prior.transform(flow) + noise
 
 
 def floors_of(
@@ -120,8 +136,10 @@ def floors_of(
 ) -> Float[Array, " m"]:
     """`GaussianPrediction.floors`, from the factor `lower` of the covariance before the step."""
     m, spread = len(interval.y), matmul(jnp.abs(flow), row_norms(lower)) + row_norms(noise.factor)
-    spread = spread if C is None else matmul(jnp.abs(C), spread)
-    return interval.noise.floors(interval.noise.cov.factor, spread[:m])
+    spread, full = spread if C is None else matmul(jnp.abs(C), spread), interval.noise.full
+    # An independent channel that is free of noise has only zeros in the factor.
+    factor = jnp.zeros_like(spread, shape=(m, 0)) if full is None else full.factor
+    return interval.noise.floors(factor, spread[:m])
 
 
 def _observation_matrix(model: AbstractModel, interval: Interval) -> Float[Array, "m d"]:

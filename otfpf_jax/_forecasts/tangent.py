@@ -161,7 +161,8 @@ def _integrated(
         return jax.lax.stop_gradient(scales)
 
     def problem_on(piece: Interval, number: Int[Array, ""], y: _Solved) -> Problem:
-        problem = Problem(field, error_scale=scale if stepping.adapts_by_default else None)
+        error_scale = scale if stepping.adapts_by_default else None
+        problem = Problem(field, error_scale=error_scale, switching=True)
         return with_step_limits(problem, stepping, TimeScales.of(model, piece), y.mean[None, :d])
 
     mean, flow = linearised(lambda x: dosed(model, x[None], interval)[0], belief.mean)

@@ -37,6 +37,7 @@ from .lazy_diffrax import diffrax
 from .problem import Fraction, Noise, Problem, Step, Stop, fraction_for_dt
 from .pulses import margin, may_have_pulses, piecewise
 from .solvers import Stepping
+from .switches import across_switches
 
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
@@ -337,6 +338,9 @@ class _Stepper:
 
         trial = self._over_particles(solve)(now.y, now.solver_state, increment)
         y = trial.y if noise is None else noise.after_step(step, trial.y)
+        if self.problem.switching and self.controller is not None:
+            field = partial(self._vector_field, args=now.args)
+            y = self._over_particles(lambda *ys: across_switches(field, (t0, t1), *ys))(now.y, y)
         return trial._replace(y=y, ok=jnp.all(trial.ok) & _is_finite(y))
 
     def _decide(self, now: _State, position: Fraction, trial: _Trial) -> _Decision:

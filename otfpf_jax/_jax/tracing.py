@@ -38,6 +38,14 @@ def evaluate_with(program: TracedProgram, constants: Sequence, *operands: object
     return jax.core.eval_jaxpr(jaxpr_of(program), constants, *operands)
 
 
+def evaluate_equation(equation: JaxprEqn, operands: Sequence) -> list[Array]:
+    """Runs one equation of a program as an ordinary operation."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
 def pruned(program: TracedProgram, used: Sequence[bool]) -> TracedProgram:
     """The program with all its inputs, but only the `used` outputs and the work that they need."""
     jaxpr = partial_eval.dce_jaxpr(jaxpr_of(program), used, instantiate=True)[0]

@@ -66,6 +66,19 @@ class KalmanFactors(NamedTuple):
         """The covariance of x given y."""
         return Factored(self.cov, self.lower)
 
+    def numbers(self) -> tuple[Array, ...]:
+        """The parts that have derivatives."""
+        return self.whitener, self.gain, self.cov, self.variances
+
+    def with_numbers(self, numbers: Sequence[Array]) -> "KalmanFactors":
+        """The update with those parts replaced."""
+        whitener, gain, cov, variances = numbers
+        return self._replace(whitener=whitener, gain=gain, cov=cov, variances=variances)
+
+    def correction(self, residual: Float[Array, " m"]) -> tuple[Array, Float[Array, " m"]]:
+        """The shift K (y − ŷ) in the mean of x, and the standardised innovations."""
+        return matmul(self.gain, residual), self.standardise(residual)
+
     def standardise(self, residual: Float[Array, " m"]) -> Float[Array, " m"]:
         """The standardised innovations W (y − ŷ), with zeros for the inactive channels."""
         return jnp.where(self.active, matmul(self.whitener, residual), 0)
@@ -156,18 +169,7 @@ def rounding_floor(rows: Float[Array, "n k"]) -> Float[Array, " n"]:
 def differentiable(values: KalmanFactors, joint: Float[Array, "m+d m+d"]) -> KalmanFactors:
     """Gives a `KalmanFactors` its derivative with respect to the joint covariance it came from."""
     sources = joint, values.active.astype(joint.dtype)
-    return with_numbers(values, attach(_update_jvp, numbers_of(values), sources))
-
-
-def numbers_of(update: KalmanFactors) -> tuple[Array, ...]:
-    """The parts of an update that have derivatives."""
-    return update.whitener, update.gain, update.cov, update.variances
-
-
-def with_numbers(update: KalmanFactors, numbers: Sequence[Array]) -> KalmanFactors:
-    """The update with those parts replaced."""
-    whitener, gain, cov, variances = numbers
-    return update._replace(whitener=whitener, gain=gain, cov=cov, variances=variances)
+    return values.with_numbers(attach(_update_jvp, values.numbers(), sources))
 
 
 def _update_jvp(values: Sequence, sources: Sequence, tangents: Sequence) -> list[Array]:

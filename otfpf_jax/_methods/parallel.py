@@ -24,7 +24,7 @@ from .._forecasts.linear import predicted_means
 from .._jax.rules import differentiated_as
 from .._jax.scans import prefix_scan, shifted
 from .._jax.tracing import without_derivatives
-from .._linalg.conditioning import KalmanFactors, numbers_of, with_numbers
+from .._linalg.conditioning import KalmanFactors
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, invert_lower, matmul, sandwich, triangularise
 from .._linalg.polar import renormalise
@@ -86,7 +86,7 @@ def _covariances(step: CovarianceStep, first: Factored, block: AbstractBlock) ->
 
     def derivatives(given: tuple) -> tuple:
         *numbers, matrices = given
-        known = with_numbers(updates, numbers)
+        known = updates.with_numbers(numbers)
 
         def each_from(matrices: Array) -> tuple[Factored, KalmanFactors]:
             before = shifted(first, Factored(matrices, lowers))
@@ -97,11 +97,11 @@ def _covariances(step: CovarianceStep, first: Factored, block: AbstractBlock) ->
         maps = _Affine(block.map(partial(_closed_loop, step), known), own)
         changes = prefix_scan(_Affine.then_for_covariances, maps).offset
         after, differentiable = each_from(matrices + changes)
-        return *numbers_of(differentiable), after.matrix
+        return *differentiable.numbers(), after.matrix
 
     matrices = block.map(lambda row, update: step.after(update, row).matrix, updates)
     *numbers, matrices = differentiated_as(
-        derivatives, (*numbers_of(updates), lax.stop_gradient(matrices))
+        derivatives, (*updates.numbers(), lax.stop_gradient(matrices))
     )
     noise_free = numerical_fault(
         certain,
@@ -109,7 +109,7 @@ def _covariances(step: CovarianceStep, first: Factored, block: AbstractBlock) ->
         "before, but this one has no noise from `R` or `Q`. `parallel=False` takes it.",
     )
     last, finite = Factored(matrices[-1], lowers[-1]), jax.vmap(is_finite)(updates)
-    return Gains(with_numbers(updates, numbers), last, finite, None, [noise_free])
+    return Gains(updates.with_numbers(numbers), last, finite, None, [noise_free])
 
 
 def _values(

@@ -18,7 +18,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -29,7 +29,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._beliefs.base import AbstractBelief
 from .._beliefs.moments import Moments, Whitened
 from .._checks import NEVER, Fault, Status, first_row
-from .._forecasts.linear import predicted_covariance, predicted_means, varying_outputs
+from .._forecasts.linear import predicted_covariance, predicted_means, predicted_state, varying_outputs
 from .._jax.draws import required
 from .._jax.members import unvmap_all, unvmap_any
 from .._jax.rules import differentiated_as
@@ -40,13 +40,12 @@ from .._linalg.conditioning import (
     condition_factor,
     condition_matrix,
     differentiable,
-    numbers_of,
-    with_numbers,
 )
 from .._linalg.factored import Factored
 from .._linalg.frames import random_basis
 from .._linalg.kernels import SMALL, diagonal, gram, is_well_conditioned, matmul
 from .._linalg.polar import renormalise
+from .._linalg.serial import Factors, SerialFactors, serial_pays
 from .._models.base import AbstractModel, dimension
 from .._models.coefficients import OBSERVATION, stored_coefficients, varying_names
 from .._models.intervals import Interval
@@ -67,6 +66,8 @@ from .base import (
 from .post_analysis import PostAnalysis
 from .rotations import AbstractRotation, CovariancePath
 
+Update = TypeVar("Update", KalmanFactors, SerialFactors)
+
 # A factor that moves less than this has reached the fixed point of the Riccati recursion.
 _SETTLED = 1e-13
 
@@ -83,7 +84,7 @@ class Gains(NamedTuple):
         faults: Each has a flag for every row.
     """
 
-    updates: KalmanFactors
+    updates: Factors
     last: Factored
     finite: Bool[Array, " T"]
     reused: Bool[Array, " T"] | None
@@ -139,14 +140,24 @@ class CovarianceStep:
         update = lax.stop_gradient(condition_factor(joint.factor, interval.observed, floors))
         return self.after(update, interval).factor, update
 
+    def serial_values(self, lower: Array, interval: Interval) -> tuple[Array, SerialFactors]:
+        """The same, by a few channels at a time."""
+        cov, channels, floors = predicted_state(self.model, interval, Factored(gram(lower), lower))
+        update = lax.stop_gradient(SerialFactors.of(cov, channels, interval.observed, floors))
+        return self.after(update, interval).factor, update
+
     def derivatives(
-        self, cov: Factored, interval: Interval, values: KalmanFactors
-    ) -> tuple[Factored, KalmanFactors]:
+        self, cov: Factored, interval: Interval, values: Update
+    ) -> tuple[Factored, Update]:
         """The next covariance and the update, whose values are known, made differentiable."""
-        update = differentiable(values, predicted_covariance(self.model, interval, cov)[0].matrix)
+        if isinstance(values, SerialFactors):
+            update = values.differentiable(*predicted_state(self.model, interval, cov)[:2])
+        else:
+            joint = predicted_covariance(self.model, interval, cov)[0]
+            update = differentiable(values, joint.matrix)
         return self.after(update, interval), update
 
-    def after(self, update: KalmanFactors, interval: Interval) -> Factored:
+    def after(self, update: Factors, interval: Interval) -> Factored:
         """The covariance that the next row starts from."""
         updated = posterior_covariance(update, dimension(self.model))
         return self.post_analysis.inflated(updated, interval.observed)
@@ -156,7 +167,7 @@ def mean_step(
     model: AbstractModel,
     mean: Mean,
     interval: Interval,
-    update: KalmanFactors,
+    update: Factors,
     log_peak: Float[Array, ""],
 ) -> tuple[Mean, MeanRow]:
     """One row of the mean pass, which is affine in the mean. `log_peak` is that of the update."""
@@ -169,9 +180,9 @@ def mean_step(
     return Mean(done.mean, None if mean.residue is None else done.residue), row
 
 
-def is_finite(update: KalmanFactors) -> Bool[Array, ""]:
+def is_finite(update: Factors) -> Bool[Array, ""]:
     """Whether the posterior's variances are finite."""
-    return jnp.isfinite((update.lower**2).sum(1)).all()
+    return jnp.isfinite((update.rest.factor**2).sum(1)).all()
 
 
 def _covariances(step: CovarianceStep, first: Factored, block: AbstractBlock) -> Gains:
@@ -179,13 +190,13 @@ def _covariances(step: CovarianceStep, first: Factored, block: AbstractBlock) ->
 
     def derivatives(numbers: tuple[Array, ...]) -> tuple[Array, ...]:
         recomputed = jax.checkpoint(step.derivatives, prevent_cse=False)
-        last, updates, _ = block.scan(recomputed, first, with_numbers(values.updates, numbers[:-1]))
-        return *numbers_of(updates), last.matrix
+        last, updates, _ = block.scan(recomputed, first, values.updates.with_numbers(numbers[:-1]))
+        return *updates.numbers(), last.matrix
 
-    known = *numbers_of(values.updates), gram(values.last.factor)
+    known = *values.updates.numbers(), gram(values.last.factor)
     *numbers, last = differentiated_as(derivatives, known)
     return values._replace(
-        updates=with_numbers(values.updates, numbers), last=Factored(last, values.last.factor)
+        updates=values.updates.with_numbers(numbers), last=Factored(last, values.last.factor)
     )
 
 
@@ -193,7 +204,7 @@ def _covariance_values(step: CovarianceStep, block: AbstractBlock, first: Factor
     """The covariance pass without derivatives."""
 
     def by_square_roots(cov: Factored, interval: Interval) -> tuple[Factored, PyTree]:
-        lower, update = step.values(cov.factor, interval)
+        lower, update = (step.serial_values if serial else step.values)(cov.factor, interval)
         return Factored(cov.matrix, lower), (update, is_finite(update), None)
 
     def by_covariances(cov: Factored, interval: Interval) -> tuple[Factored, PyTree]:
@@ -209,7 +220,10 @@ def _covariance_values(step: CovarianceStep, block: AbstractBlock, first: Factor
         last, (updates, finite, accurate), reused = block.scan_until_settled(row, first, settled)
         return Gains(updates, last, finite, reused), accurate
 
-    if len(first.factor) + block.task.channels <= SMALL or block.task.smoothing:
+    d, example = len(first.factor), block.interval(0)
+    independent = example.noise.full is None and not example.increments
+    serial = independent and serial_pays(block.task.channels, d * (1 + block.task.smoothing))
+    if serial or d + block.task.channels <= SMALL or block.task.smoothing:
         return through(by_square_roots)[0]
     # Large matrices are several times faster in covariance form. The block is done again by square
     # roots only if some row was too ill-conditioned for that.
@@ -228,13 +242,13 @@ class _Totals(NamedTuple):
 
 
 def _means(
-    model: AbstractModel, first: Moments, updates: KalmanFactors, block: AbstractBlock
+    model: AbstractModel, first: Moments, updates: Factors, block: AbstractBlock
 ) -> Means:
     # The totals are kept in the loop, so that a batch need not store a number for each row. Reverse
     # mode recomputes a row more cheaply than it would store and fetch the row's values.
     @partial(jax.checkpoint, prevent_cse=False)
     def one_row(
-        so_far: _Totals, interval: Interval, update: tuple[KalmanFactors, Array]
+        so_far: _Totals, interval: Interval, update: tuple[Factors, Array]
     ) -> tuple[_Totals, MeanRow]:
         mean, row = mean_step(model, so_far.mean, interval, *update)
         term = row.term + so_far.lost
@@ -244,7 +258,7 @@ def _means(
 
     zero = jnp.zeros((), first.mean.dtype)
     start = _Totals(Mean(first.mean, first.residue), zero, zero, jnp.zeros((), jnp.int32))
-    with_peaks = updates, jax.vmap(KalmanFactors.log_peak)(updates)
+    with_peaks = updates, jax.vmap(lambda x: x.log_peak())(updates)
     end, rows, _ = block.scan(
         one_row, start, with_peaks, cut=lambda x: x._replace(mean=lax.stop_gradient(x.mean))
     )
@@ -266,7 +280,7 @@ class Passes(NamedTuple):
     """A way to run each of the passes through a block."""
 
     covariances: Callable[[CovarianceStep, Factored, AbstractBlock], Gains]
-    means: Callable[[AbstractModel, Moments, KalmanFactors, AbstractBlock], Means]
+    means: Callable[[AbstractModel, Moments, Any, AbstractBlock], Means]
     rotations: Callable[[Array, Float[Array, "T d d"], AbstractBlock], Float[Array, "T d d"]]
     parallel: bool
 
@@ -408,5 +422,5 @@ def _readings(model: AbstractModel, gains: Gains, rows: MeanRow, block: Abstract
     expected = rows.expected, gains.updates.variances
     if varying_names(model) & set(OBSERVATION):
         expected = block.map(without_stand_ins, *expected)
-    whitening = jax.vmap(KalmanFactors.whitening)(gains.updates)
+    whitening = jax.vmap(lambda x: x.whitening())(gains.updates)
     return Readings(rows.innovations, *expected, rows.log_likelihood, whitening=whitening)

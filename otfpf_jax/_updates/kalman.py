@@ -10,9 +10,10 @@ from .._beliefs.moments import Moments
 from .._beliefs.predictions import CompensatedSum, GaussianPrediction
 from .._checks import Fault, Flag, numerical_fault
 from .._jax.draws import Key
-from .._linalg.conditioning import KalmanFactors, condition_factor, differentiable
+from .._linalg.conditioning import condition_factor, differentiable
 from .._linalg.factored import Factored
-from .._linalg.kernels import gram, matmul
+from .._linalg.kernels import gram
+from .._linalg.serial import Factors
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
 from .base import AbstractUpdate, Expected, Report
@@ -73,17 +74,17 @@ class KalmanUpdate(AbstractUpdate[GaussianPrediction, Moments]):
 
 
 def corrected(
-    update: KalmanFactors, observation: CompensatedSum, state: CompensatedSum, interval: Interval
+    update: Factors, observation: CompensatedSum, state: CompensatedSum, interval: Interval
 ) -> Correction:
     """m⁺ = m + K (y − ŷ), and the innovations √S⁻¹ (y − ŷ)."""
     residual = jnp.where(interval.observed, (interval.y - observation.large) - observation.small, 0)
-    shift, d = matmul(update.gain, residual), len(state.large)
-    return Correction(*state.plus(shift[:d]), shift[d:], update.standardise(residual))
+    (shift, innovations), d = update.correction(residual), len(state.large)
+    return Correction(*state.plus(shift[:d]), shift[d:], innovations)
 
 
-def posterior_covariance(update: KalmanFactors, d: int) -> Factored:
+def posterior_covariance(update: Factors, d: int) -> Factored:
     """P⁺, without the components that follow the state's d."""
-    return Factored(update.cov[:d, :d], update.lower[:d, :d])
+    return Factored(update.rest.matrix[:d, :d], update.rest.factor[:d, :d])
 
 
 def backward_kernel(joint: Factored, offset: Float[Array, " d"]) -> BackwardKernel:

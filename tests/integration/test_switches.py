@@ -1,0 +1,103 @@
+"""Derivatives through a drift that jumps where the state crosses a surface."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+
+import otfpf_jax as fpf
+
+MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
+
+
+def path(drift, start, ts, filter=None, variance=0):
+    prior = fpf.Gaussian(start, variance)
+    model = fpf.NonlinearModel(drift=drift, observe=lambda t, x, u: x[0], Q=0, R=1, prior=prior)
+    return fpf.run(filter or fpf.EKF(), model, fpf.Samples(ts, np.full(len(ts), np.nan))).mean
+
+
+SPEEDS = {
+    "where": lambda x, a, b, c: jnp.where(x < c, a, b),
+    "sign": lambda x, a, b, c: (a + b + (b - a) * jnp.sign(x - c)) / 2,
+    "two comparisons": lambda x, a, b, c: a * (x < c).astype(float) + b * (x >= c).astype(float),
+    "floor": lambda x, a, b, c: a + (b - a) * jnp.floor((x + 99 - c) / 99),
+    "cond": lambda x, a, b, c: lax.cond(x[0] < c, lambda: a, lambda: b)[None],
+}
+
+
+@pytest.mark.parametrize(
+    ("speed", "mode", "filter", "variance"),
+    [
+        ("where", "forward", None, 0),
+        ("sign", "reverse", None, 0),
+        *(pytest.param(x, "forward", None, 0, marks=pytest.mark.slow) for x in list(SPEEDS)[2:]),
+        pytest.param("where", "reverse", fpf.EKF(), 1e-4, marks=pytest.mark.slow),
+        pytest.param("where", "forward", fpf.UKF(), 1e-4, marks=pytest.mark.slow),
+    ],
+)
+def test_a_speed_that_changes_at_a_threshold(speed, mode, filter, variance):
+    """From x₀ at the speed a as far as c, and then at b: x(3) = c + b (3 − (c − x₀) / a)."""
+
+    def end(p):
+        drift = SPEEDS[speed]
+        return path(lambda t, x, u: drift(x, *p[:3]), p[3:], [0, 3], filter, variance)[1, 0]
+
+    a, b, c, x0 = p = np.array([0.7, 2.0, 1.1, 0.2])
+    expected = [b * (c - x0) / a**2, 3 - (c - x0) / a, 1 - b / a, b / a]
+    assert_allclose(jax.jit(MODES[mode](end))(p), expected, rtol=1e-3)
+
+
+def test_dry_friction_against_a_solver_that_stops_at_each_reversal():
+    def reference(k, f):
+        t, x, sign = 0.0, [0.0, 3.0], 1
+
+        def reversal(t, x):
+            return x[1]
+
+        while t < 6:
+            reversal.terminal, reversal.direction = True, -sign
+            options = {"events": reversal, "rtol": 1e-12, "atol": 1e-13, "args": None}
+            part = solve_ivp(lambda t, x, s=sign: [x[1], -k * x[0] - f * s], (t, 6), x, **options)
+            t, x, sign = part.t[-1], part.y[:, -1], -sign
+        return x
+
+    def end(p):
+        def drift(t, x, u):
+            return jnp.array([x[1], -p[0] * x[0] - p[1] * jnp.sign(x[1])])
+
+        return path(drift, [0, 3], np.arange(7))[-1]
+
+    p = np.array([2.0, 0.4])
+    expected = [(reference(*(p + h)) - reference(*(p - h))) / 2e-5 for h in 1e-5 * np.eye(2)]
+    found = jax.jit(jax.vmap(jax.jacfwd(end)))(np.stack([p, 0.9 * p]))
+    assert_allclose(found[0].T, expected, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_drift_that_only_bends_gets_no_jump():
+    """x′ = a below zero and a + x above it, so x(2) = a (exp(2 + x₀ / a) − 1)."""
+
+    def end(p):
+        return path(lambda t, x, u: p[0] + jnp.where(x > 0, x, 0), p[1:], [0, 2])[1, 0]
+
+    p = np.array([1.3, -0.6])
+    expected = jax.grad(lambda p: p[0] * jnp.expm1(2 + p[1] / p[0]))(p)
+    assert_allclose(jax.jit(jax.jacfwd(end))(p), expected, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_path_that_slides_along_the_surface_forgets_its_start():
+    """A thermostat holds x at c, and the second state integrates x."""
+
+    def end(p):
+        def drift(t, x, u):
+            return jnp.array([jnp.where(x[0] < p[0], 1.0, -0.5), x[0]])
+
+        return path(drift, jnp.array([p[1], 0]), [0, 1.2])[1]
+
+    c, x0 = 11.0, 10.0
+    expected = [[1, 0], [1.2 - (c - x0), c - x0]]
+    assert_allclose(jax.jit(jax.jacfwd(end))(np.array([c, x0])), expected, atol=2e-3)
