@@ -72,7 +72,9 @@ def silverbox_default(folder):
 def _tanks(folder, build, start, **options):
     train, test = (driven(record, False) for record in records.tanks(folder))
     fitted = fpf.fit(build, start, train, **options)
-    return lambda: outcome(fitted, test=float(fpf.compare(fitted.filter, fitted.model, test).rmse[0]))
+    return lambda: outcome(
+        fitted, test=float(fpf.compare(fitted.filter, fitted.model, test).rmse[0])
+    )
 
 
 def tanks_physical(folder):
@@ -88,7 +90,11 @@ def tanks_physical(folder):
             return jnp.array(
                 [
                     p["pump"] * u[0] - down - spill,
-                    p["ratio"] * down + p["share"] * spill - p["k2"] * lower - p["l2"] * x[1] - brim,
+                    p["ratio"] * down
+                    + p["share"] * spill
+                    - p["k2"] * lower
+                    - p["l2"] * x[1]
+                    - brim,
                 ]
             )
 
@@ -156,7 +162,9 @@ def factors(folder):
         prior = fpf.stationary(F=p["F"], Q=1)
         return fpf.DiscreteLinearModel(F=p["F"], Q=1, C=p["C"], R=p["r"], prior=prior)
 
-    loadings = 0.1 * np.random.default_rng(0).normal(size=(y.shape[1], 2))
+    # Like statsmodels, it starts from the principal components.
+    _, sizes, directions = np.linalg.svd(np.nan_to_num(y), full_matrices=False)
+    loadings = directions[:2].T * sizes[:2] / len(y) ** 0.5
     start = {"F": 0.5 * np.eye(2), "C": loadings, "r": fpf.Positive(np.ones(y.shape[1]))}
     fitted = fpf.fit(build, start, fpf.Samples(np.arange(len(y)), y))
     return lambda: outcome(fitted)

@@ -29,6 +29,7 @@ from .._integration.problem import Fraction, Problem, Stop, fraction_for_dt
 from .._integration.solvers import Stepping
 from .._integration.time_scales import CellRule, TimeScales
 from .._jax.draws import Key
+from .._linalg.kernels import side_by_side
 from .._models.base import AbstractModel, dimension, gaussian_form
 from .._models.intervals import Interval
 from .._models.transition import Time
@@ -147,12 +148,12 @@ def _split(moving: Augmented, interval: Interval) -> tuple[Float[Array, "n d+m"]
     """What the solver moves, which is the particles and any integrals, and the rest."""
     m = interval.integrals
     rest = moving._replace(particles=moving.particles[:, :0], carried=moving.carried[:, m:])
-    return jnp.hstack([moving.particles, moving.carried[:, :m]]), rest
+    return side_by_side(moving.particles, moving.carried[:, :m]), rest
 
 
 def _join(y: Float[Array, "n d+m"], rest: Augmented, interval: Interval) -> Augmented:
     d = y.shape[1] - interval.integrals
-    return rest._replace(particles=y[:, :d], carried=jnp.hstack([y[:, d:], rest.carried]))
+    return rest._replace(particles=y[:, :d], carried=side_by_side(y[:, d:], rest.carried))
 
 
 def spread_scale(floor: Array | float, before: Array, after: Array) -> Array:

@@ -13,7 +13,7 @@ from .._integration.whole_steps import each_step
 from .._jax.batched import at_each
 from .._jax.branches import select
 from .._jax.draws import Key, required
-from .._linalg.kernels import matmul
+from .._linalg.kernels import matmul, side_by_side
 from .._models.base import AbstractModel, gaussian_form
 from .._models.intervals import Interval
 from .._models.transition import Time
@@ -59,7 +59,7 @@ class ExactTransition(AbstractMotion):
         assert interval.transition is not None
         transition, m = interval.transition, interval.integrals
         moved = matmul(moving.particles, transition.flow.T) + transition.shift(interval.held)
-        carried = jnp.hstack([moved[:, :m], moving.carried[:, m:]])
+        carried = side_by_side(moved[:, :m], moving.carried[:, m:])
         moving = moving._replace(particles=moved[:, m:], carried=carried)
         if self.noise is None:
             return moving, []

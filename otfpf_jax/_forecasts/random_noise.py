@@ -11,7 +11,7 @@ from .._beliefs.ensemble import Augmented, Ensemble
 from .._data.inputs import Input
 from .._jax.draws import Key
 from .._jax.rules import attach
-from .._linalg.kernels import epsilon, gram, left_inverse, matmul
+from .._linalg.kernels import epsilon, gram, left_inverse, matmul, side_by_side
 from .._models import covariance
 from .._models.base import AbstractModel, gaussian_form
 from .._models.intervals import Interval
@@ -31,9 +31,9 @@ class RandomNoise(AbstractNoise):
         draws = white_noise(key, len(moving.particles), transition.root[0])
         noise = matmul(draws, transition.root.T)
         m = noise.shape[1] - moving.particles.shape[1]
-        moved = jnp.hstack([moving.carried[:, :m], moving.particles]) + noise
+        moved = side_by_side(moving.carried[:, :m], moving.particles) + noise
         moved = _with_transport_derivative(moved, transition.noise.matrix, gram(transition.root))
-        carried = jnp.hstack([moved[:, :m], moving.carried[:, m:]])
+        carried = side_by_side(moved[:, :m], moving.carried[:, m:])
         return moving._replace(particles=moved[:, m:], carried=carried)
 
     def kick(

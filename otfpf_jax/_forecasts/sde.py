@@ -21,6 +21,7 @@ from .._integration.problem import Fraction, Noise, Problem, Step, only_restart,
 from .._integration.solvers import Stepping
 from .._integration.time_scales import CellRule, TimeScales
 from .._jax.draws import Key, required
+from .._linalg.kernels import side_by_side
 from .._models import covariance
 from .._models.base import AbstractModel, dimension
 from .._models.intervals import Interval
@@ -61,7 +62,7 @@ class SolverSDE(AbstractMotion):
             own_key = key_of_piece(key, number)
             return _Piece(stepping, self.path, diffusion, piece, own_key).problem(y[:, :d])
 
-        start = jnp.hstack([moving.particles, moving.carried[:, :m]])
+        start = side_by_side(moving.particles, moving.carried[:, :m])
         # Only a simulation along a given path has a reference. It is `ReversibleHeun`'s copy.
         copy = None if moving.reference is None else start.at[:, :d].set(moving.reference)
         # The user's path and `dt` fix the steps, so no search for pulses may move them.
@@ -75,7 +76,7 @@ class SolverSDE(AbstractMotion):
                 0, stepping.noncommutative_fault(diffusion.commutes(interval.start, ends))
             )
         y = solution.result
-        carried = jnp.hstack([y[:, d:], moving.carried[:, m:]])
+        carried = side_by_side(y[:, d:], moving.carried[:, m:])
         reference = None if copy is None else solution.args[:, :d]
         return Augmented(y[:, :d], carried, None, reference), faults
 
@@ -142,4 +143,4 @@ class _Piece:
         model, d = self.diffusion.model, dimension(self.diffusion.model)
         when = step.start, self.interval.held, step.length
         particles = with_zero_noise_derivative(y[:, :d], model, *when, step.y[:, :d])
-        return jnp.hstack([particles, y[:, d:]])
+        return side_by_side(particles, y[:, d:])

@@ -15,7 +15,7 @@ from .._integration.solvers import Stepping
 from .._jax.branches import select
 from .._jax.draws import Key
 from .._linalg.factored import Factored
-from .._linalg.kernels import gram, identity
+from .._linalg.kernels import gram, identity, side_by_side
 from .._models import covariance
 from .._models.base import AbstractModel, gaussian_form
 from .._models.intervals import Interval, dosed
@@ -75,11 +75,11 @@ class SigmaForecast(AbstractForecast[Moments, GaussianPrediction]):
             interval = with_mean_noise(
                 model, sampled.mark_undefined(interval), moved.particles, _mean
             )
-        mean, joint = _moments(jnp.hstack([outputs, moved.particles, origins]))
+        mean, joint = _moments(side_by_side(outputs, moved.particles, origins))
         if isinstance(moved.unresolved, Factored):
             unit = identity(len(mean), mean)
             joint += moved.unresolved.transform(
-                jnp.hstack([unit[:, : interval.integrals], unit[:, m + d :]])
+                side_by_side(unit[:, : interval.integrals], unit[:, m + d :])
             )
         joint += interval.noise.cov.pad(0, len(mean) - m)
         return GaussianPrediction(
@@ -146,7 +146,7 @@ def _first_points(model: AbstractModel, belief: Moments, interval: Interval) -> 
 
 
 def _joined(moving: Augmented) -> Values:
-    return jnp.hstack([moving.particles, moving.carried])
+    return side_by_side(moving.particles, moving.carried)
 
 
 def _sigma_points(mean: Float[Array, " k"], root: Float[Array, "k d"]) -> Values:

@@ -57,6 +57,15 @@ def identity(n: int, like: Array) -> Float[Array, "n n"]:
     return jnp.eye(n, dtype=like.dtype)
 
 
+def side_by_side(*blocks: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """`jnp.hstack` for blocks that may have no columns.
+
+    Those are left out. If one came last and were sliced off again, XLA's simplifier could fail, and
+    the program would then not find its library calls: "No registered implementation".
+    """
+    return jnp.hstack([x for x in blocks if x.shape[1]] or blocks[:1])
+
+
 def diagonal(a: Float[Array, "n n"]) -> Float[Array, " n"]:
     """The diagonal, as a strided slice: a gather's transpose is a scatter, which does not fuse."""
     return lax.slice(a.ravel(), (0,), (a.size,), (len(a) + 1,))

@@ -37,7 +37,15 @@ from .._jax.loops import while_loop
 from .._jax.tracing import without_derivatives
 from .._linalg.factored import Factored
 from .._linalg.frames import Frame, pseudo_inverse
-from .._linalg.kernels import cholesky, diagonal, epsilon, identity, invert_lower, matmul
+from .._linalg.kernels import (
+    cholesky,
+    diagonal,
+    epsilon,
+    identity,
+    invert_lower,
+    matmul,
+    side_by_side,
+)
 from .._linalg.lyapunov import inverse_root
 from .._models import covariance
 from .._models.base import AbstractModel
@@ -90,7 +98,7 @@ class _Round(NamedTuple):
 
     def regressed(self, more: Float[Array, "n k"]) -> tuple[Float[Array, "m+k r"], Factored]:
         """H and Ω, for the outputs and for k `more` values of each particle."""
-        values = self.ensemble.anomalies(jnp.hstack([self.outputs, more]))
+        values = self.ensemble.anomalies(side_by_side(self.outputs, more))
         origins = self.ensemble.anomalies(self.origins)
         regression = matmul(values.T, origins)
         rest = Factored.of_factor(values.T - matmul(regression, origins.T))

@@ -29,7 +29,12 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._beliefs.base import AbstractBelief
 from .._beliefs.moments import Moments, Whitened
 from .._checks import NEVER, Fault, Status, first_row
-from .._forecasts.linear import predicted_covariance, predicted_means, predicted_state, varying_outputs
+from .._forecasts.linear import (
+    predicted_covariance,
+    predicted_means,
+    predicted_state,
+    varying_outputs,
+)
 from .._jax.draws import required
 from .._jax.members import unvmap_all, unvmap_any
 from .._jax.rules import differentiated_as
@@ -241,9 +246,7 @@ class _Totals(NamedTuple):
     finite_rows: Int[Array, ""]
 
 
-def _means(
-    model: AbstractModel, first: Moments, updates: Factors, block: AbstractBlock
-) -> Means:
+def _means(model: AbstractModel, first: Moments, updates: Factors, block: AbstractBlock) -> Means:
     # The totals are kept in the loop, so that a batch need not store a number for each row. Reverse
     # mode recomputes a row more cheaply than it would store and fetch the row's values.
     @partial(jax.checkpoint, prevent_cse=False)

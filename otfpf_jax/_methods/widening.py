@@ -27,7 +27,7 @@ from .._beliefs.ensemble import Ensemble
 from .._jax.draws import fixed_normals
 from .._jax.singular import ignoring_singularities
 from .._jax.tracing import has_forward_mode, without_derivatives
-from .._linalg.kernels import epsilon, gram, matmul
+from .._linalg.kernels import epsilon, gram, matmul, side_by_side
 from .._linalg.polar import floored_inverse_root
 from .._models.base import AbstractModel, gaussian_form
 from .._models.intervals import Interval
@@ -162,7 +162,7 @@ def _output_deviations(
     if orders := min(d - 1, _ORDERS):
         ahead = partial(_differences, model, interval, orders)
         later = ignoring_singularities(jax.vmap(ahead), particles, jnp.ones(orders * m, bool))
-        outputs = jnp.hstack([outputs, later.reshape(n, orders, m)])
+        outputs = side_by_side(outputs, later.reshape(n, orders, m))
     outputs = jnp.where(jnp.isfinite(lax.stop_gradient(outputs) ** 2).all(0), outputs, 0)
     deviations = outputs - outputs.mean(0)
     squares, powers = (deviations**2).sum(0), np.arange(orders + 1, dtype=shares.dtype)[:, None]

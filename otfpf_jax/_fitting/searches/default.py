@@ -49,7 +49,10 @@ class DefaultSearch(AbstractSearch):
             history = descend(evaluator, last.history, preconditioner, last.restart)
             after = refine(evaluator, history.best, before.repeats)
             # The Hessian need not be formed again after Newton's steps if they were this short.
-            target, left = target_decrement(history.best.x), after.curvature.decrement(after.point.gradient)
+            target, left = (
+                target_decrement(history.best.x),
+                after.curvature.decrement(after.point.gradient),
+            )
             near = (left < target) & (after.decrement < max(target, _SHORT_STEPS))
             arrived = after.curvature.is_minimum & near
             lower = history.best.value < last.history.best.value - 1e-3

@@ -96,5 +96,7 @@ def descend(
         return _Descent(history.can_continue & gained & is_far(best), history, pairs)
 
     zeros = evaluator.xp.zeros((_PAIRS_KEPT, len(history.best.x)), history.best.x.dtype)
-    first = _Descent(history.can_continue & enabled & is_far(history.best), history, _Pairs(zeros, zeros))
+    first = _Descent(
+        history.can_continue & enabled & is_far(history.best), history, _Pairs(zeros, zeros)
+    )
     return evaluator.while_loop(step, first).history

@@ -134,7 +134,11 @@ class _Braking(NamedTuple):
 
 
 def _limited_step(
-    evaluator: AbstractEvaluator, last: Iterate, matrix: Float[Array, "k k"], down: Vector, up: Vector
+    evaluator: AbstractEvaluator,
+    last: Iterate,
+    matrix: Float[Array, "k k"],
+    down: Vector,
+    up: Vector,
 ) -> Vector:
     """−matrix⁻¹ g, with more damping on each coordinate that would move too far.
 
