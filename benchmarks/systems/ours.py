@@ -2,7 +2,6 @@
 the fit, so that scoring is not timed.
 """
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,8 @@ import numpy as np
 import records
 
 import otfpf_jax as fpf
+
+jax.config.update("jax_enable_x64", True)
 
 
 def outcome(fitted, **more):
@@ -45,8 +46,8 @@ def duffing(p):
 DUFFING = {"w": 0.6, "z": 0.1, "g": 1.0, "c2": 0.0, "c3": 0.0, "o": 0.0}
 
 
-def _silverbox(folder, rows, start, filter, interpolate, unscored=0):
-    train, test = records.silverbox(folder, rows)
+def _silverbox(record, start, filter, interpolate, unscored=0):
+    train, test = record
     fitted = fpf.fit(duffing, start, driven(train, interpolate, unscored), filter=filter)
 
     def score():
@@ -57,27 +58,29 @@ def _silverbox(folder, rows, start, filter, interpolate, unscored=0):
     return score
 
 
-def silverbox_simulation(folder):
-    return _silverbox(folder, 8192, DUFFING | positive(r=1e-4), None, "spline", records.WARMUP)
+def silverbox_simulation(record):
+    return _silverbox(record, DUFFING | positive(r=1e-4), None, "spline", records.WARMUP)
 
 
-def silverbox_ekf(folder):
-    return _silverbox(folder, 1024, DUFFING | positive(q=1e-4, r=1e-6), fpf.EKF(), True)
+def silverbox_ekf(record):
+    return _silverbox(record, DUFFING | positive(q=1e-4, r=1e-6), fpf.EKF(), True)
 
 
-def silverbox_default(folder):
-    return _silverbox(folder, 8192, DUFFING | positive(q=1e-4, r=1e-6), None, "spline")
+def silverbox_default(record):
+    return _silverbox(record, DUFFING | positive(q=1e-4, r=1e-6), None, "spline")
 
 
-def _tanks(folder, build, start, **options):
-    train, test = (driven(record, False) for record in records.tanks(folder))
+def _tanks(record, build, start, **options):
+    train, test = (driven(part, False) for part in record)
     fitted = fpf.fit(build, start, train, **options)
-    return lambda: outcome(
-        fitted, test=float(fpf.compare(fitted.filter, fitted.model, test).rmse[0])
-    )
+
+    def score():
+        return outcome(fitted, test=float(fpf.compare(fitted.filter, fitted.model, test).rmse[0]))
+
+    return score
 
 
-def tanks_physical(folder):
+def tanks_physical(record):
     """Torricelli's law and a linear loss. The upper tank spills over a weir, partly into the lower
     one, and the sensor saturates at 10 V. The two records start from the same levels.
     """
@@ -87,16 +90,9 @@ def tanks_physical(folder):
             upper, lower = jnp.sqrt(jnp.maximum(x, 1e-6))
             down = p["k1"] * upper + p["l1"] * x[0]
             spill, brim = 0.05 * jax.nn.softplus(20 * (x - 10))
-            return jnp.array(
-                [
-                    p["pump"] * u[0] - down - spill,
-                    p["ratio"] * down
-                    + p["share"] * spill
-                    - p["k2"] * lower
-                    - p["l2"] * x[1]
-                    - brim,
-                ]
-            )
+            out = p["k2"] * lower + p["l2"] * x[1] + brim
+            into = p["ratio"] * down + p["share"] * spill
+            return jnp.array([p["pump"] * u[0] - down - spill, into - out])
 
         def observe(t, x, u):
             return jnp.minimum(x[1] + p["offset"], 10)
@@ -105,10 +101,10 @@ def tanks_physical(folder):
         return fpf.NonlinearModel(drift=drift, observe=observe, Q=0, R=p["r"], prior=prior)
 
     start = positive(k1=0.2, k2=0.2, pump=0.2, ratio=1, r=1, start=[5, 5])
-    return _tanks(folder, build, start | {"share": 0.5, "l1": 0.0, "l2": 0.0, "offset": 0.0})
+    return _tanks(record, build, start | {"share": 0.5, "l1": 0.0, "l2": 0.0, "offset": 0.0})
 
 
-def tanks_network(folder):
+def tanks_network(record):
     """A network with 16 hidden units gives the drift of two states, of which the second is read."""
     net = eqx.nn.MLP(3, 2, 16, 1, jnp.tanh, key=jax.random.key(0))
 
@@ -126,10 +122,10 @@ def tanks_network(folder):
         return sum((layer.weight**2).sum() for layer in p["net"].layers) / 2
 
     start = {"net": net, "start": jnp.zeros(2), "r": fpf.Positive(1)}
-    return _tanks(folder, build, start, penalty=decay, stderr=False)
+    return _tanks(record, build, start, penalty=decay, stderr=False)
 
 
-def airline(folder):
+def airline(record):
     """ARIMA(0, 1, 1)(0, 1, 1)₁₂ in the 27 states that statsmodels gives it, and a forecast."""
     F = np.zeros((27, 27))
     F[0, [0, 12, 13]] = F[1, [12, 13]] = 1
@@ -143,20 +139,20 @@ def airline(folder):
         prior = fpf.Gaussian(np.zeros(27), jax.scipy.linalg.block_diag(1e6 * np.eye(13), settled))
         return fpf.DiscreteLinearModel(F=F, Q=jnp.pad(Q, (13, 0)), C=F[0], R=0, prior=prior)
 
-    data = fpf.Samples(np.arange(144), records.passengers())
+    data = fpf.Samples(np.arange(144), record)
     fitted = fpf.fit(build, {"ma": 0.0, "seasonal": 0.0, "variance": fpf.Positive(0.01)}, data)
+    result = fpf.run(fitted.filter, fitted.model, data)
+    np.asarray(fpf.forecast(fitted.filter, fitted.model, result.state, np.arange(144, 168)).y_mean)
 
     def score():
         # statsmodels leaves out the 13 rows that only fix the diffuse start.
-        terms = fpf.run(fitted.filter, fitted.model, data).log_likelihoods
-        return outcome(fitted) | {"log-likelihood": float(terms[13:].sum())}
+        return outcome(fitted) | {"log-likelihood": float(result.log_likelihoods[13:].sum())}
 
     return score
 
 
-def factors(folder):
+def factors(y):
     """Two factors that follow a vector autoregression, with free loadings and unit noise."""
-    y = records.employment()
 
     def build(p):
         prior = fpf.stationary(F=p["F"], Q=1)
@@ -170,7 +166,9 @@ def factors(folder):
     return lambda: outcome(fitted)
 
 
-def stiff(folder):
+def stiff(record):
+    import diffrax
+
     def build(p):
         def drift(t, x, u):
             slow, fast, back = p["k1"] * x[0], p["k2"] * x[1] ** 2, p["k3"] * x[1] * x[2]
@@ -182,12 +180,12 @@ def stiff(folder):
         prior = fpf.Gaussian([1, 0, 0], 0)
         return fpf.NonlinearModel(drift=drift, observe=observe, Q=0, R=p["r"], prior=prior)
 
-    data, start = fpf.Samples(*records.robertson(), t0=0), positive(k1=0.1, k2=1e7, k3=1e3, r=0.01)
+    data, start = fpf.Samples(*record, t0=0), positive(k1=0.1, k2=1e7, k3=1e3, r=0.01)
     fitted = fpf.fit(build, start, data, filter=fpf.UKF(solver=diffrax.Kvaerno5()))
     return lambda: outcome(fitted)
 
 
-def friction(folder):
+def friction(record):
     def build(p):
         def drift(t, x, u):
             return jnp.array([x[1], u[0] - p["k"] * x[0] - p["c"] * x[1] - p["f"] * jnp.sign(x[1])])
@@ -197,13 +195,13 @@ def friction(folder):
             drift=drift, observe=lambda t, x, u: x[0], Q=0, R=p["r"], prior=prior
         )
 
-    ts, force, y = records.friction()
+    ts, force, y = record
     data = fpf.Samples(ts, y, inputs=force, interpolate=True)
     fitted = fpf.fit(build, positive(k=1, c=1, f=0.1, r=1), data)
     return lambda: outcome(fitted)
 
 
-def predators(folder):
+def predators(record):
     def build(p):
         def drift(t, x, u):
             prey, hunters = jnp.exp(x)
@@ -218,5 +216,5 @@ def predators(folder):
         )
 
     start = positive(a=0.8, b=0.01, c=0.01, d=1, start=[100, 30])
-    fitted = fpf.fit(build, start, fpf.Samples(*records.predators()))
+    fitted = fpf.fit(build, start, fpf.Samples(*record))
     return lambda: outcome(fitted)

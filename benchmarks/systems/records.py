@@ -81,3 +81,17 @@ def predators():
     ts = 0.25 * np.arange(60)
     clean = _solved(lambda t, x: x * [1 - 0.02 * x[1], 0.01 * x[0] - 0.8], [120, 20], ts)
     return ts, np.random.default_rng(0).poisson(clean).astype(float)
+
+
+OF_CASES = {
+    "silverbox_simulation": lambda folder: silverbox(folder, 8192),
+    "silverbox_ekf": lambda folder: silverbox(folder, 1024),
+    "silverbox_default": lambda folder: silverbox(folder, 8192),
+    "tanks_physical": tanks,
+    "tanks_network": tanks,
+    "airline": lambda _: passengers(),
+    "factors": lambda _: employment(),
+    "stiff": lambda _: robertson(),
+    "friction": lambda _: friction(),
+    "predators": lambda _: predators(),
+}

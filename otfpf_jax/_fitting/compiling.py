@@ -22,7 +22,7 @@ Output = TypeVar("Output")
 
 # Optimising is worthwhile if the calls to come would take so many times as long as compiling did.
 _PAYBACK = 2.0
-# A program that came from a cache took no time, but optimising it would take at least these seconds.
+# A program that came from a cache took no time, but optimising it would take so many seconds.
 _LEAST_COMPILING = 1.5
 
 
@@ -48,7 +48,7 @@ class Compiler:
         return lambda *others: timed(on_device, others)
 
     def of_pytrees(self, function: Callable, examples: tuple) -> Callable:
-        """The function, for arguments that differ from the examples only in their arrays' values."""
+        """The function, for arguments that differ from the examples only in their numbers."""
         arrays, static = _partition(examples)
         timed = self._timed((arrays, (), function, static, self.fingerprint))
         return lambda *arguments: timed(_partition(arguments)[0], ())

@@ -45,13 +45,8 @@ class HostEvaluator(AbstractEvaluator):
         self._gradient = self._choose_gradient(search.uses_information)
 
     def _choose_gradient(self, information_helps: bool) -> gradients.Gradient:
-        objective, traits, compiler, k = (
-            self.objective,
-            self._traits,
-            self._compile,
-            len(self.start),
-        )
-        rows, self.informed = objective.likelihood.rows, False
+        objective, traits, compiler = self.objective, self._traits, self._compile
+        k, rows, self.informed = len(self.start), objective.likelihood.rows, False
         work = compiler.expected * rows * traits.row_cost
         # A function that has only a reverse-mode rule raises when forward mode is compiled.
         with contextlib.suppress(TypeError, NotImplementedError):
@@ -60,11 +55,8 @@ class HostEvaluator(AbstractEvaluator):
                 gradient = compiler(with_information, (objective,), (self.start,))
                 self.informed = True
                 return gradient
-            if (
-                not traits.shares_program
-                and 0 < k <= _MOST_FOR_FORWARD
-                and k * work < 8 * _LITTLE_WORK
-            ):
+            few = 0 < k <= _MOST_FOR_FORWARD and k * work < 8 * _LITTLE_WORK
+            if few and not traits.shares_program:
                 compiler.quickly = 8 * k * work < _LITTLE_WORK
                 return gradients.forward_mode(compiler, objective, self.start)
         compiler.quickly = work < _LITTLE_WORK

@@ -87,7 +87,7 @@ class Traits(NamedTuple):
     def scoring_pays(self, k: int, rows: int) -> bool:
         """Whether Fisher scoring beats L-BFGS, for k parameters and so many rows.
 
-        It does not where a program is shared, since that seldom needs compiling, and a pass is cheap.
+        It does not where a program is shared, which seldom needs compiling, and is cheap to run.
         """
         fits_memory = k * (rows * self.channels + 1024 * self.footprint) <= _MOST_TANGENTS
         return 0 < k <= _MOST_FOR_SCORING and fits_memory and not self.shares_program

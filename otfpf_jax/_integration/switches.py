@@ -1,4 +1,4 @@
-"""The derivative of a solver's step across a surface on which the drift jumps, as dry friction does.
+"""The derivative of a solver's step across a surface where the drift jumps, as dry friction does.
 
 Let the field change from f⁻ to f⁺ where a level s(t, y, θ) passes a threshold. A change δs in the
 level moves the time of the crossing by −δs / ṡ⁻, where ṡ⁻ is its rate along f⁻. So

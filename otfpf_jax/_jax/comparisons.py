@@ -28,7 +28,7 @@ def has_switches(function: Callable[[PyTree], PyTree], example: PyTree) -> bool:
 
 
 def switches(function: Callable[[PyTree], PyTree], x: PyTree) -> Switches:
-    """The switches of `function(x)` that depend on x. Those inside a loop or a branch are missed."""
+    """The switches of `function(x)` that depend on x. Those in a loop or a branch are missed."""
     leaves, found = jax.tree.leaves(x), list[tuple[Array, Array]]()
     _run(jax.make_jaxpr(function)(x), leaves, [True] * len(leaves), found)
     columns = zip(*found, strict=True)

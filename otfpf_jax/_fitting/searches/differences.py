@@ -79,7 +79,7 @@ def hessian_by_differences(
         return None
 
     # The step of a logarithm near its bound is a tiny share of its standard error, and changes the
-    # other coordinates' gradients by little more than rounding. Its row is then the better estimate.
+    # other gradients by little more than rounding. Its row is then the better estimate.
     lengths = xp.asarray(steps) * abs(hessian.diagonal()) ** 0.5
     hessian = xp.where(lengths[None] * _LEEWAY**2 < lengths[:, None], hessian.T, hessian)
 

@@ -6,7 +6,7 @@ and the changes y that they made to the gradient, oldest first:
     B ← (I − ρ s yᵀ) B (I − ρ y sᵀ) + ρ s sᵀ,   ρ = 1 / sᵀy
 
 It starts from B₀ = γ W Wᵀ, with γ = sᵀy / yᵀ W Wᵀ y for the newest pair. See Nocedal and Wright
-(2006), "Numerical Optimization". W is a `Curvature.preconditioner`, or else the identity.
+(2006), "Numerical Optimization". W is a `Curvature.preconditioner`, or else diagonal.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from .base import LONGEST_STRIDE, AbstractEvaluator, History, Iterate
 from .line_search import line_search
 from .newton import target_decrement
 
-_PAIRS_KEPT = 20
+_PAIRS_KEPT, _PAIRS_FOR_UNITS = 20, 5
 
 
 def is_stationary(point: Iterate, start: Iterate) -> Bool[Array, ""]:
@@ -46,8 +46,10 @@ class _Pairs(NamedTuple):
     ) -> Float[Array, " k"]:
         """−B g, by the two-loop recursion."""
 
+        units = self._units()
+
         def precondition(v: Float[Array, " k"]) -> Float[Array, " k"]:
-            return v if W is None else matmul(W, matmul(W.T, v))
+            return units * v if W is None else matmul(W, matmul(W.T, v))
 
         xp, q, alphas, pairs = backend(gradient), gradient, [], list(zip(*self, strict=True))
         for s, y in pairs:
@@ -59,6 +61,18 @@ class _Pairs(NamedTuple):
         for alpha, (s, y) in zip(alphas[::-1], pairs[::-1], strict=True):
             r = r + (alpha - (y * r).sum()) * s
         return -r
+
+    def _units(self) -> Float[Array, " k"] | float:
+        """The diagonal √(Σ s² / Σ y²) of W Wᵀ, in whose units the steps match their changes in g.
+
+        It is needed only where the coordinates outnumber the pairs, which then cannot learn all
+        the units. A factor model with 226 of them takes 140 steps with it, and thousands without.
+        """
+        xp, (steps, changes) = backend(self.s), ((x**2).sum(0) for x in self)
+        if len(steps) <= len(self.s):
+            return 1.0
+        ratios = xp.where((steps > 0) & (changes > 0), steps / changes, steps.sum() / changes.sum())
+        return xp.where(self.s[_PAIRS_FOR_UNITS - 1].any(), ratios**0.5, 1)
 
 
 class _Descent(NamedTuple):
