@@ -71,10 +71,10 @@ def factors(y):
     return lambda: {"log-likelihood": model().loglike(fitted.params)}
 
 
-def _paths(drift, start, ts, method="LSODA"):
+def _paths(drift, start, ts):
     from scipy.integrate import solve_ivp
 
-    return solve_ivp(drift, (0, ts[-1]), start, method, ts, rtol=1e-8, atol=1e-12).y.T
+    return solve_ivp(drift, (0, ts[-1]), start, "LSODA", ts, rtol=1e-8, atol=1e-12).y.T
 
 
 def stiff(record):
@@ -100,9 +100,14 @@ def friction(record):
         def drift(t, x):
             return [x[1], np.interp(t, ts, force) - k * x[0] - c * x[1] - f * np.sign(x[1])]
 
-        return _paths(drift, [0, 1], ts, "RK45")[:, 0] - y
+        # Where a trial makes the mass stick, an adaptive solver would chatter without end.
+        x, path, h = np.array([0.0, 1.0]), [0.0], (ts[1] - ts[0]) / 40
+        for t in np.linspace(0, ts[-1], 40 * (len(ts) - 1), endpoint=False):
+            x = x + h * np.array(drift(t + h / 2, x + h / 2 * np.array(drift(t, x))))
+            path.append(x[0])
+        return path[::40] - y
 
-    found = _least_squares(lambda x: errors(x - 5), 5 + np.log([1, 1, 0.1]), diff_step=1e-4)
+    found = _least_squares(lambda x: errors(x - 5), 5 + np.log([1, 1, 0.1]), diff_step=1e-2)
     return lambda: {"log-likelihood": found[1]}
 
 

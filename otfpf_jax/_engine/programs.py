@@ -4,19 +4,18 @@ import contextlib
 import contextvars
 import functools
 import inspect
-import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jaxtyping import PyTree
 
+from .._jax.compiler import compiler_options
 from .._jax.devices import on_each_device
 from .._jax.eager import is_eager
 from .._jax.promotion import usual_promotion
-from .._jax.versions import HAS_FUSION_EMITTERS_OPTION
 from .store import Store
 
 Value = TypeVar("Value")
@@ -62,7 +61,7 @@ class Program:
 
         What is compiled `quickly` is ready in about half the time, and runs a few times slower.
         """
-        options = _options(quickly)
+        options = compiler_options(quickly)
 
         def compile_it() -> tuple[jax.stages.Lowered, jax.stages.Compiled]:
             lowered = self._inlined.lower(*arguments)
@@ -76,22 +75,12 @@ class Program:
     @functools.cached_property
     def _alone(self) -> Callable:
         # JAX takes options for the compiler only where nothing is wrapped around the call.
-        return self._jit(compiler_options=_options(quickly=False))
+        return self._jit(compiler_options=compiler_options(quickly=False))
 
 
 def program(statics: int = 0) -> Callable[[Callable], Program]:
     """`Program` as a decorator."""
     return functools.partial(Program, statics=statics)
-
-
-def _options(quickly: bool) -> dict[str, Any]:
-    """Options for a CPU's compiler, unless the user has chosen them."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if quickly else {}
-    if HAS_FUSION_EMITTERS_OPTION:
-        # This version's older code generator compiles in half the time. Later ones have dropped it.
-        options["xla_cpu_use_fusion_emitters"] = False
-    chosen, on_cpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "cpu"
-    return {name: value for name, value in options.items() if on_cpu and name not in chosen}
 
 
 def _interruptibly(work: Callable[[], Value]) -> Value:

@@ -10,6 +10,7 @@ from .._filters.base import AbstractFilter
 from .._filters.ekf import EKF
 from .._filters.kalman import Kalman
 from .._filters.ukf import UKF
+from .._forecasts.known_path import has_known_path
 from .._integration.solvers import Stepping
 from .._methods.base import AbstractMethod, Task
 from .._models.base import AbstractModel
@@ -23,9 +24,9 @@ def default_filter(model: AbstractModel) -> AbstractFilter:
 
 
 def has_exact_likelihood(filter: AbstractFilter, model: AbstractModel) -> bool:
-    """Whether the filter reduces to the exact Kalman filter on this model."""
+    """Whether the filter reduces to the exact Kalman filter on this model, or to one known path."""
     kalman_type = isinstance(filter, Kalman | EKF | UKF) and filter._stepping.solver is None
-    return kalman_type and isinstance(default_filter(model), Kalman)
+    return kalman_type and (isinstance(default_filter(model), Kalman) or has_known_path(model))
 
 
 @final

@@ -80,7 +80,9 @@ class Solution(NamedTuple):
             ~self.reached & _is_finite(self.y),
             f"the solver did not reach this time: it overflowed, or needed more than {_MAX_STEPS} "
             "steps. For a stiff drift try `solver=diffrax.Kvaerno5()`. For a long gap, add rows of "
-            "NaN within it. A solver with fixed steps may need a smaller `dt`.",
+            "NaN within it. A solver with fixed steps may need a smaller `dt`. A state that sticks "
+            "where the drift jumps, as under dry friction, needs the jump smoothed: write "
+            "`tanh(v / 0.001)`, say, for `sign(v)`.",
         )
         return [gave_up, stalled]
 

@@ -1,6 +1,8 @@
 """The distribution that a stable linear model settles to."""
 
+import functools
 import warnings
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,8 @@ from jaxtyping import Array, Float
 
 from .._arrays import RealArrayLike, as_float, cast, common_dtype
 from .._checks import Fault, Status, is_traced, not_finite, raise_first
+from .._jax.compiler import compiler_options
+from .._jax.eager import is_eager
 from .._jax.promotion import usual_promotion
 from .._linalg.kernels import diagonal, symmetrise
 from .._linalg.settling import Equation, settle
@@ -18,6 +22,9 @@ from . import covariance
 from .gaussian import Gaussian
 
 Matrix = Float[Array, "d d"]
+
+# Up to this size a solve takes milliseconds in any code, and optimising it would take seconds.
+_QUICK_STATES = 32
 
 _CHAIN_ADVICE = (
     "write a filter of high order as a chain of sections of first or second order, in units of "
@@ -72,7 +79,7 @@ def stationary(
     if not is_traced(arrays := (matrix, Q, b)):
         with np.errstate(all="ignore"):
             raise_first(_faults(name, *jax.device_get(arrays)))
-    mean, cov = _stationary_moments(*arrays, discrete=discrete)
+    mean, cov = _compiled(is_eager(), d <= _QUICK_STATES)(*arrays, discrete=discrete)
     if not is_traced(cov) and np.isnan(cov).any():
         raise ValueError(_why_no_law(name, np.asarray(matrix, cov.dtype), discrete))
     if discrete and not is_traced(cov) and _rounding_hides_q(np.asarray(cov), np.asarray(Q)):
@@ -127,7 +134,13 @@ def _why_no_law(name: str, matrix: Float[np.ndarray, "d d"], discrete: bool) -> 
     )
 
 
-@jax.jit(static_argnames="discrete")
+@functools.cache
+def _compiled(alone: bool, quickly: bool) -> Callable:
+    # JAX takes options for the compiler only where nothing is wrapped around the call.
+    options = compiler_options(quickly) if alone else None
+    return jax.jit(_stationary_moments, static_argnames="discrete", compiler_options=options)
+
+
 @usual_promotion()
 def _stationary_moments(
     matrix: Matrix, Q: Array, b: Float[Array, " d"] | None, discrete: bool
