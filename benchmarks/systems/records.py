@@ -1,4 +1,10 @@
-"""The records to identify, as NumPy arrays. Those that are simulated come from SciPy."""
+"""The records to identify, as NumPy arrays. Those that are simulated come from SciPy.
+
+Two come from https://www.nonlinearbenchmark.org, and go into a folder as CSV files with a header:
+
+    silverbox.csv   the input and output of Wigren and Schoukens (2013), in 131,072 rows
+    tanks.csv       uEst, uVal, yEst and yVal of Schoukens and others (2016), in 1,024 rows
+"""
 
 from pathlib import Path
 

@@ -32,7 +32,7 @@ def side_by_side(work, p, own, plain, exact):
 
 
 def silverbox(folder):
-    """The plain filter takes the fewest steps, in powers of two, that make it as exact as ours."""
+    """The plain filter takes eight steps a row, and then as many as make it as exact as ours."""
     u, y = record = records.silverbox(folder, 1024)[0]
     data = ours.driven(record, True)
     p = np.array([0.7, 0.05, 1, 0, 4, 0, np.log(1e-6), np.log(1e-7)])
@@ -45,9 +45,9 @@ def silverbox(folder):
     def plain(steps):
         return partial(by_hand.log_likelihood, stages=by_hand.at_stages(u, 1, steps), y=y)
 
-    exact, steps = plain(512)(p), 1
+    exact, steps = plain(512)(p), 8
     while abs(plain(steps)(p) - exact) > abs(own(p) - exact):
-        steps *= 2
+        steps += 4
     for count in sorted({8, steps}):
         yield from side_by_side(f"EKF, {count} RK4 steps", p, own, plain(count), exact)
 

@@ -104,7 +104,7 @@ def _call(function: Callable[..., Output], arguments: tuple, fingerprint: str) -
 
 def _informed_iterate(objective: Objective, x: Float[Array, " k"]) -> Iterate:
     found = with_information(objective, x)
-    return Iterate(x, found.value, found.gradient, found.information)
+    return Iterate(x, jnp.asarray(found.value), jnp.asarray(found.gradient), found.information)
 
 
 def _iterate(objective: Objective, x: Float[Array, " k"]) -> Iterate:

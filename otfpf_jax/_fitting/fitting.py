@@ -164,7 +164,8 @@ def fit(
         data: A record, or independent ones that share the parameters, in a list or stacked.
         filter: The filter whose likelihood is maximised. By default it is `Kalman()` where that is
             exact, and otherwise `UKF()`.
-        optimizer: Any optax optimiser; by default L-BFGS with a line search.
+        optimizer: Any optax optimiser; by default Fisher scoring for up to 24 parameters, and
+            L-BFGS with a line search for more, or for a constant linear model.
         key: For a particle filter. Every evaluation uses the same draws.
         penalty: A function of `params` that is subtracted from the log-likelihood. A negative log
             prior density gives the MAP estimate.

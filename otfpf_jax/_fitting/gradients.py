@@ -5,6 +5,8 @@
 | `chain_rule` | all linear models of one size | exact filters, unless the record is very long |
 | `forward_mode` | one `build`, a coordinate at a time | few parameters; it compiles far sooner |
 | `reverse_mode` | one `build` | the rest |
+
+Fisher scoring takes a fourth way, in `information.py`.
 """
 
 import dataclasses

@@ -13,12 +13,13 @@ finished calls before it.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func, stablehlo
+from jax.extend.mlir.dialects import func as _func
+from jax.extend.mlir.dialects import stablehlo as _stablehlo
 from jax.interpreters import mlir
 from jaxtyping import Array, PyTree
 
@@ -27,6 +28,9 @@ from .tracing import closure_converted
 from .versions import TAKES_FUSED_CALLS
 
 Tree = TypeVar("Tree")
+# The stubs of these dialects lack the builders that they gain when they are imported.
+func: Any = _func
+stablehlo: Any = _stablehlo
 
 # From this many numbers on, XLA hands sums to a library, and may spread the work over threads.
 _MANY_NUMBERS = 4096
@@ -118,7 +122,7 @@ def _kernel_around(call: ir.Operation, module: mlir.ModuleContext) -> str:
     def packing(arguments: Sequence) -> list:
         packed = stablehlo.tuple([*arguments, mlir.ir_constant(np.False_)])
         kernel = func.CallOp([*gives, spare], inner, [packed])
-        texts = {name: ir.StringAttr.get(text) for name, text in _ATTRIBUTES.items()}
+        texts: dict = {name: ir.StringAttr.get(text) for name, text in _ATTRIBUTES.items()}
         kernel.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(texts)
         return list(kernel.results)[:-1]
 

@@ -89,8 +89,8 @@ def _jvp(
     found = pointwise(_WithPartials(function, count, places), primals, count * (1 + len(places)))
 
     def tangent(k: int) -> Array:
-        pairs = zip(found[count + k :: count], places, strict=True)
-        return functools.reduce(jnp.add, (partial * tangents[j] for partial, j in pairs))
+        pairs = zip(found[count + k :: count], (x for x in tangents if x is not None), strict=True)
+        return functools.reduce(jnp.add, (partial * x for partial, x in pairs))
 
     return found[:count], [tangent(k) for k in range(count)]
 

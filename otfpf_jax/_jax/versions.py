@@ -2,8 +2,8 @@
 
 import jax
 
-# Whether XLA can compile a small loop into one CPU kernel. If it cannot, every operation of every
-# iteration is a separate call, and the members of a batch do better to share the cost of those.
+# Whether XLA compiles a small loop into one CPU kernel unasked. If not, the loops that `fusing.py`
+# leaves alone make a call for each operation, and a batch's members do better to share those.
 FUSES_LOOPS = jax.__version_info__ >= (0, 11)
 
 # Whether XLA takes `xla_cpu_use_fusion_emitters=false`. That selects an older code generator,

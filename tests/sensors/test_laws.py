@@ -219,3 +219,25 @@ def test_an_impossible_count_is_named_by_row_and_channel(bad):
 def test_what_cannot_take_a_sensor_is_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Volatility",
+        *(pytest.param(x, marks=pytest.mark.slow) for x in list(LAWS)[:3]),
+        pytest.param("StudentT", marks=pytest.mark.slow),
+    ],
+)
+def test_the_short_rule_and_the_long_one_meet_without_a_gap(name):
+    """Forecasts run from narrow to wide, and samples from ordinary to far out."""
+    law, log_density, _ = LAWS[name]
+    rng = np.random.default_rng(0)
+    mean, var = rng.normal(1, 1, 60), np.geomspace(1e-3, 4, 60)
+    outputs = mean + rng.choice([1, 3], 60) * (var + 0.1) ** 0.5 * rng.normal(size=60)
+    y = np.asarray(jax.vmap(law.draw)(jax.random.split(KEY, 60), outputs), float)
+    found = jax.jit(jax.vmap(partial(one_update, law)))(mean, var, y)
+    exact = np.array([by_scipy(log_density, *case) for case in zip(mean, var, y, strict=True)]).T
+    assert_allclose(found.log_likelihood, exact[2], atol=1e-6)
+    assert_allclose(found.mean.ravel() / exact[1] ** 0.5, exact[0] / exact[1] ** 0.5, atol=1e-6)
+    assert_allclose(found.var.ravel(), exact[1], rtol=1e-6)

@@ -19,7 +19,8 @@ from .quadrature import Peak, Product, Tails, tilt
 from .trapezoid import Bell, short_evidence, short_tails
 
 Integrals = tuple[Evidence, Tails]
-_INTEGRALS = jax.tree.structure((Evidence(0, 0, 0, 0, 0), Tails(0, 0)))
+_NAMES = Evidence._make(Evidence._fields), Tails._make(Tails._fields)
+_INTEGRALS = jax.tree.structure(_NAMES)
 
 
 class AbstractSmoothLaw(AbstractLaw):
@@ -48,7 +49,7 @@ class AbstractSmoothLaw(AbstractLaw):
         """The evidence, with an innovation of zero, and the tails from which that follows."""
         arguments = output, sample.y, jnp.asarray(power, sample.y.dtype), sample.observed, self
         operands, structure = jax.tree.flatten(arguments)
-        results = pointwise(_OnLeaves(structure), operands, _INTEGRALS.num_leaves)
+        results = pointwise(_OnLeaves(structure), operands, sum(map(len, _NAMES)))
         return jax.tree.unflatten(_INTEGRALS, results)
 
 
@@ -61,16 +62,16 @@ class _OnLeaves:
     def __call__(self, used: Sequence[bool], operands: Sequence[Array]) -> list[Array]:
         with_tails = any(jax.tree.unflatten(_INTEGRALS, used)[1])
         arguments = jax.tree.unflatten(self.structure, operands)
-        return jax.tree.leaves(_integrals(*arguments, with_tails))
+        return jax.tree.leaves(_integrals(with_tails, *arguments))
 
 
 def _integrals(
+    with_tails: bool,
     output: Forecast,
     y: Scalar,
     power: Scalar,
     observed: Bool[Array, ""],
     law: AbstractSmoothLaw,
-    with_tails: bool,
 ) -> Integrals:
     """Each by the short rule where that is good enough, and else by the long one."""
     product = Product.of(partial(law.log_density, y), output, law.peak(y, output), power)
