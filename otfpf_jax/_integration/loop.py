@@ -340,7 +340,7 @@ class _Stepper:
 
         trial = self._over_particles(solve)(now.y, now.solver_state, increment)
         y = trial.y if noise is None else noise.after_step(step, trial.y)
-        if self.problem.switching and self.controller is not None:
+        if self.problem.switching:
             field = partial(self._vector_field, args=now.args)
             y = self._over_particles(lambda *ys: across_switches(field, (t0, t1), *ys))(now.y, y)
         return trial._replace(y=y, ok=jnp.all(trial.ok) & _is_finite(y))

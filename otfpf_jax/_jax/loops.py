@@ -5,6 +5,10 @@ iterations that every call pays for. Here JAX's loop gives the values and forwar
 walks back through the iterations, and recomputes the carry of each from a stack of checkpoints.
 These are placed by bisection, so n iterations take O(log n) memory and O(n log n) time.
 
+The replay is compiled apart from the first pass, and may round differently. An adaptive solver can
+turn that into another number of steps. So the first pass's count is only an estimate, and the loop's
+own test says where the replay ends.
+
 Griewank (1992), "Achieving logarithmic growth of temporal and spatial complexity in reverse
 automatic differentiation".
 """
@@ -18,8 +22,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .branches import select
 from .lockstep import lockstep_loop
-from .members import unvmap_max
+from .members import unvmap_any, unvmap_max
 from .primitives import Tangents, with_zeros
 from .rules import attach, linear_map
 from .tracing import closure_converted, float_places, jvp_of_some, nonzero_places, replaced
@@ -95,6 +100,7 @@ class _Unwinding(NamedTuple):
     """The reverse pass, with the cotangents of the carry and of the captured arrays so far."""
 
     remaining: Int[Array, ""]
+    begun: Bool[Array, ""]
     stack: _Stack
     of_carry: list[Array]
     of_captured: list[Array]
@@ -161,23 +167,29 @@ class _Loop:
         self, count: Array, operands: Sequence, places: list[int], cotangents: list[Array]
     ) -> list[Array]:
         """The cotangents of the operands at these places, from those of the last carry."""
-        _, captured, carry = self.split(operands)
+        tested, captured, carry = self.split(operands)
         wanted = [k - self.tested for k in places if 0 <= k - self.tested < self.captured]
 
         def unwind(now: _Unwinding) -> _Unwinding:
-            before, stack = self._replay(captured, now.stack, now.remaining)
+            before, stack = self._replay(tested, captured, now.stack, now.remaining)
 
-            def iteration(parameters: list, floats: list) -> list[Array]:
+            def iteration(parameters: list, floats: list) -> tuple[list[Array], Bool[Array, ""]]:
                 inputs = replaced(captured, wanted, parameters)
-                return self.floats_of(self.step(inputs, replaced(before, self.floats, floats)))
+                after = self.step(inputs, replaced(before, self.floats, floats))
+                return self.floats_of(after), self.test(tested, after)
 
-            vjp = jax.vjp(iteration, [captured[k] for k in wanted], self.floats_of(before))[1]
+            primals = [captured[k] for k in wanted], self.floats_of(before)
+            _, vjp, goes_on = jax.vjp(iteration, *primals, has_aux=True)
             more, of_carry = vjp(now.of_carry)
-            # In a batch, the members that took fewer iterations wait for the others.
-            active = now.remaining <= count
+            # A replay that needs fewer iterations waits, as do the quicker members of a batch.
+            running = self.test(tested, before)
+            # One that needs more starts again, and aims a good deal further.
+            short = unvmap_any(~now.begun & running & goes_on)
+            active = running & ~short
             return _Unwinding(
-                now.remaining - 1,
-                stack._replace(top=stack.top - 1),
+                jnp.where(short, now.remaining + now.remaining // 4 + 2, now.remaining - 1),
+                ~short,
+                stack._replace(top=jnp.where(short, 0, stack.top - 1)),
                 jax.tree.map(lambda new, old: jnp.where(active, new, old), of_carry, now.of_carry),
                 jax.tree.map(lambda x, old: old + jnp.where(active, x, 0), more, now.of_captured),
             )
@@ -185,18 +197,21 @@ class _Loop:
         copies = [jnp.broadcast_to(x, (_STACK_SIZE, *jnp.shape(x))) for x in carry]
         stack = _Stack(copies, jnp.zeros(_STACK_SIZE, jnp.int32), jnp.zeros((), jnp.int32))
         zeros = [jnp.zeros_like(captured[k]) for k in wanted]
-        first = _Unwinding(unvmap_max(count), stack, cotangents, zeros)
+        first = _Unwinding(unvmap_max(count), jnp.asarray(False), stack, cotangents, zeros)
         end = while_loop(lambda now: now.remaining > 0, unwind, first)
         found = {self.tested + k: x for k, x in zip(wanted, end.of_captured, strict=True)}
         offset = self.tested + self.captured
         found |= {offset + k: x for k, x in zip(self.floats, end.of_carry, strict=True)}
         return [found[k] if k in found else jnp.zeros_like(operands[k]) for k in places]
 
-    def _replay(self, captured: list, stack: _Stack, count: Array) -> tuple[list, _Stack]:
-        """The carry after `count - 1` iterations, and the stack with that carry on top."""
+    def _replay(
+        self, tested: list, captured: list, stack: _Stack, count: Array
+    ) -> tuple[list, _Stack]:
+        """The carry after `count - 1` iterations or at its end, and the stack with it on top."""
 
         def advance(now: _Replay) -> _Replay:
-            carry, (copies, counts, top) = self.step(captured, now.carry), now.stack
+            running, (copies, counts, top) = self.test(tested, now.carry), now.stack
+            carry = select(running, self.step(captured, now.carry), now.carry)
             stretch = count - counts[top]
             kept = now.iterations + 1 == counts[top] + jnp.where(
                 stretch > _KEPT_WHOLE, stretch // 2, 1

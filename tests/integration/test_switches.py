@@ -1,5 +1,6 @@
 """Derivatives through a drift that jumps where the state crosses a surface."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,3 +102,30 @@ def test_a_path_that_slides_along_the_surface_forgets_its_start():
     c, x0 = 11.0, 10.0
     expected = [[1, 0], [1.2 - (c - x0), c - x0]]
     assert_allclose(jax.jit(jax.jacfwd(end))(np.array([c, x0])), expected, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("filter", "tolerance"),
+    [
+        (fpf.UKF(), 1e-4),
+        # A fixed step places each crossing only to within its own length.
+        pytest.param(fpf.UKF(solver=diffrax.Tsit5(), dt=0.001), 0.02, marks=pytest.mark.slow),
+    ],
+    ids=["adaptive", "fixed steps"],
+)
+def test_reverse_mode_through_many_reversals(filter, tolerance):
+    """From rest at 5, the mass swings about ±f / k in turn, and reverses every π / √k."""
+
+    def exact(p, t=11.7):
+        (f, k), turns = p, jnp.floor(t * p[1] ** 0.5 / np.pi)
+        return jnp.cos(np.pi * turns) * f / k + (5 - (2 * turns + 1) * f / k) * jnp.cos(k**0.5 * t)
+
+    def end(p):
+        def drift(t, x, u):
+            return jnp.array([x[1], -p[1] * x[0] - p[0] * jnp.sign(x[1])])
+
+        return path(drift, [5, 0], 0.3 * np.arange(40), filter)[-1, 0]
+
+    both = jax.jit(jax.value_and_grad(end))
+    for p in np.random.default_rng(0).uniform([0.1, 1.3], [0.3, 1.6], (10, 2)):
+        assert_allclose(both(p)[1], jax.grad(exact)(p), atol=tolerance)

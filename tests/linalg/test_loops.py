@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from otfpf_jax._jax import loops
 from otfpf_jax._jax.loops import while_loop
 from otfpf_jax._jax.scans import prefix_scan
 
@@ -27,6 +28,15 @@ def test_members_of_a_batch_take_their_own_rounds(mode):
     assert_allclose(jax.jit(jax.vmap(mode(power), (None, 0)))(BASE, ROUNDS), exact, rtol=1e-10)
     total = mode(lambda base: jax.vmap(power, (None, 0))(base, ROUNDS).sum())
     assert_allclose(jax.jit(total)(BASE), exact.sum(), rtol=1e-10)
+
+
+@pytest.mark.parametrize("miscount", [-30, -1, 3])
+def test_reverse_mode_does_not_rely_on_the_first_pass_for_its_count(miscount, monkeypatch):
+    """Rounding can make a replay take more or fewer rounds. Here the count is simply falsified."""
+    largest, rounds = loops.unvmap_max, np.array([0, 17, 40])
+    monkeypatch.setattr(loops, "unvmap_max", lambda count: largest(count) + miscount)
+    found = jax.jit(jax.vmap(jax.grad(lambda *x: power(*x)), (None, 0)))(BASE, rounds)
+    assert_allclose(found, 2 * rounds * BASE ** (2 * rounds - 1), rtol=1e-10)
 
 
 @pytest.mark.parametrize(
