@@ -112,6 +112,11 @@ def comparison(
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['warm-up', 'free run: RMSE 0.645, R² 0.1892']
     """
+    if not isinstance(comparison, Comparison):
+        raise TypeError(
+            f"`comparison` must come from `compare`, but is a {type(comparison).__name__}. "
+            "`plot.prediction` draws the result of `run`."
+        )
     y, mean = (_column("channel", channel, x) for x in (comparison.y, comparison.y_mean))
     ax, times, warmup = _axes(ax, "time", f"y{channel}"), _times(comparison), comparison.warmup
     if data is None:

@@ -59,7 +59,7 @@ class Fit(eqx.Module):
         params: The best point found, with plain arrays in place of the constraints.
         stderr: Standard errors from the observed information, in the structure of `params`. They
             are zero where fixed and infinite where undetermined. `None` if not computed.
-        names: A name for each fitted entry of `params`.
+        names: A name for each fitted entry of `params`. A `Covariance` has both of its triangles.
         estimates: Those entries, shape (k,).
         cov: Their covariance, shape (k, k), or `None` if not computed.
         model: `build(params)`. With `covariates` for several records, a list of each one's model.

@@ -291,3 +291,9 @@ def test_a_solver_for_sdes_gives_way_and_a_blow_up_is_named():
     assert_allclose(compared.y_mean[:, 0], [1, 2, 4], 1e-6)
     with pytest.raises(fpf.FilterError, match=r"The free run failed\. At t = 1\.5 \(row 2\)"):
         fpf.compare(filter, model, fpf.Samples([0, 0.5, 1.5], [1.0, 2.0, 3.0]))
+
+
+def test_the_plot_names_what_it_needs():
+    model = fpf.LinearModel(A=0, C=1, prior=fpf.Gaussian(0, 1))
+    with pytest.raises(TypeError, match="must come from `compare`, but is a Result"):
+        fpf.plot.comparison(fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1], [0.0, 1.0])))
