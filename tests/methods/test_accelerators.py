@@ -104,6 +104,8 @@ def test_there_a_batch_with_its_own_gaps_is_exact_and_moves_by_the_optimal_map(a
 
 def test_there_many_channels_are_exact_also_from_a_diffuse_prior(as_on_a_gpu):
     parts, y = stable(2, 18), np.where(RNG.random((6, 18)) < 0.2, np.nan, RNG.normal(size=(6, 18)))
+    # Independent channels would be taken a few at a time, in the same way on every device.
+    parts["R"] = parts["R"] + 0.01
     for cov in (np.eye(2), 1e12 * np.eye(2)):
         exact = posterior(TS, y, **parts | {"cov": cov})
         result = fpf.run(fpf.Kalman(), linear(**parts | {"cov": cov}), fpf.Samples(TS, y))
