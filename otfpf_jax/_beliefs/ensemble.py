@@ -120,12 +120,14 @@ class Augmented(NamedTuple):
             here the covariance that this removes.
             Sigma points hold it as a `Factored`.
         reference: As in `Ensemble`.
+        log_ratios: Zeros, whose derivatives belong to the log weights; see `HeldParticles`.
     """
 
     particles: Float[Array, "n d"]
     carried: Float[Array, "n q"]
     unresolved: Float[Array, "q q"] | Float[Array, " q"] | Factored | None = None
     reference: Float[Array, "n d"] | None = None
+    log_ratios: Float[Array, " n"] | None = None
 
     @property
     def unresolved_array(self) -> Float[Array, "q q"] | Float[Array, " q"] | None:

@@ -28,9 +28,10 @@ class BootstrapFilter(AbstractFilter):
 
     The weights are `State.weights`, and the effective sample size 1 / Σ (wⁱ)² is `Result.ess`.
     Resampling makes the likelihood jump as a parameter changes, so its gradient is a consistent
-    estimate of the true gradient, not the slope of the estimate. The other options are those of
-    `OTFPF`. See Gordon, Salmond and Smith (1993), "Novel approach to nonlinear/non-Gaussian
-    Bayesian state estimation".
+    estimate of the true gradient, not the slope of the estimate. On a nonlinear model it comes from
+    the transition's density where the noise allows, and so stays accurate where paths diverge. The
+    other options are those of `OTFPF`. See Gordon, Salmond and Smith (1993), "Novel approach to
+    nonlinear/non-Gaussian Bayesian state estimation".
 
     Args:
         n: The number of particles, at least 2.

@@ -2,6 +2,7 @@
 
 from .._beliefs.starts import AbstractStart, MomentsStart, ParticleStart
 from .._forecasts.base import AbstractForecast
+from .._forecasts.held_particles import HeldParticles
 from .._forecasts.known_path import KnownPath, has_known_path
 from .._forecasts.linear import LinearForecast
 from .._forecasts.particle_sde import ParticleSDE
@@ -63,7 +64,10 @@ def monte_carlo_forecast(
     n: int, model: AbstractModel, stepping: Stepping, resampling: Resampling | None = None
 ) -> ParticleForecast:
     """The forecast that draws each particle's process noise independently."""
-    return ParticleForecast(n, motion_for(model, stepping, n, RandomNoise()), resampling=resampling)
+    # Only weights can take up a derivative, and a solver for SDEs adds the noise in its own way.
+    held = resampling is not None and not is_linear(model) and not stepping.takes_sde
+    noise = HeldParticles() if held else RandomNoise()
+    return ParticleForecast(n, motion_for(model, stepping, n, noise), resampling=resampling)
 
 
 def exact_method(

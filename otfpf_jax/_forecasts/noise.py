@@ -18,6 +18,8 @@ class AbstractKicks(LightModule):
 
     # Whether each particle gets a draw of its own. If not, it stays perfectly correlated in time.
     random: ClassVar[bool]
+    # Whether its kicks need `log_ratios`, and add to them.
+    reweighs: ClassVar[bool] = False
 
     @abc.abstractmethod
     def kick(

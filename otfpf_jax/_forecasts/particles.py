@@ -23,6 +23,7 @@ from .._models.observation_noise import ObservationNoise
 from .._models.outputs import sampled_outputs
 from .base import AbstractForecast, Keys
 from .flow import Flow
+from .held_particles import reweighed
 from .motion import AbstractMotion, DiscreteMap, ExactTransition, ModelDraws
 from .noise import AbstractKicks, AbstractNoise, unless_noiseless
 from .nonfinite import nonfinite_output
@@ -84,7 +85,10 @@ class ParticleForecast(AbstractForecast[Ensemble, EnsemblePrediction]):
         if not self.motion.exact:
             moving = moving._replace(particles=dosed(model, moving.particles, interval))
         moved, faults = self.motion(model, moving, interval, keys.forecast)
-        ensemble = Ensemble(moved.particles, start.log_weights, moved.reference)
+        log_weights = start.log_weights
+        if log_weights is not None and moved.log_ratios is not None:
+            log_weights = reweighed(log_weights, moved, interval.span)
+        ensemble = Ensemble(moved.particles, log_weights, moved.reference)
         if interval.increments:
             outputs = moved.carried[:, : interval.integrals]
             interval = self._with_unresolved_noise(interval, moved)
@@ -109,7 +113,9 @@ class ParticleForecast(AbstractForecast[Ensemble, EnsemblePrediction]):
         carried, unresolved = jnp.pad(origin, ((0, 0), (m, 0))), None
         if (q := carried.shape[1]) and self.motion.noise is not None and not self._draws_noise:
             unresolved = jnp.zeros((q,) if m > _LARGE else (q, q), particles.dtype)
-        return Augmented(particles, carried, unresolved, start.reference)
+        reweighs = self.motion.noise is not None and self.motion.noise.reweighs
+        log_ratios = jnp.zeros_like(particles[:, 0]) if reweighs else None
+        return Augmented(particles, carried, unresolved, start.reference, log_ratios)
 
     def _with_unresolved_noise(self, interval: Interval, moved: Augmented) -> Interval:
         """Counts as noise the part of an increment's covariance that the particles lack."""
