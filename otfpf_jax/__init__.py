@@ -13,6 +13,7 @@ from ._filters.enkf import EnKF
 from ._filters.etpf import ETPF
 from ._filters.fpf import FPF
 from ._filters.kalman import Kalman
+from ._filters.mixture import MixtureFilter
 from ._filters.otfpf import OTFPF
 from ._filters.ukf import UKF
 from ._fitting.fitting import Fit, FitWarning, fit
@@ -69,6 +70,7 @@ __all__ = [
     "Increments",
     "Kalman",
     "LinearModel",
+    "MixtureFilter",
     "NonlinearModel",
     "Positive",
     "Result",

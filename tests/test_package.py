@@ -19,7 +19,7 @@ LAYERS = [
     ["_data"],
     ["_models", "sensors"],
     ["_integration", "_beliefs", "problems", "datasets"],
-    ["_forecasts", "_updates"],
+    ["_forecasts", "_updates", "_mixtures"],
     ["_methods"],
     ["_filters"],
     ["_engine"],

@@ -47,8 +47,8 @@ class Contract:
         if model.sensor is not None and not can.takes_sensors:
             raise ValueError(
                 f"This `{type(filter).__name__}` needs normal noise, which the model's `sensor` "
-                "has not. `UKF()`, `EKF()`, `BootstrapFilter(n)` and `ETPF(n)` take any sensor, "
-                "and so does `OTFPF(n)` with its default gain and no localization."
+                "has not. `UKF()`, `EKF()`, `MixtureFilter(n)`, `BootstrapFilter(n)` and `ETPF(n)` "
+                "take any sensor, and so does `OTFPF(n)` with its default gain and no localization."
             )
         if task.parallel and not can.parallel:
             raise ValueError(
@@ -63,6 +63,9 @@ class Contract:
     def footprint(self) -> int:
         """Roughly how many numbers a row handles."""
         _, n, d = self.capabilities.layout
+        if n and self.capabilities.holds_points:
+            # Each point meets each component.
+            return d * n * n
         return d * (n or 2 * d) + self.task.channels
 
 

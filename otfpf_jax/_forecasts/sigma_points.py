@@ -124,7 +124,7 @@ class _AddAndRegenerate(AbstractKicks):
             # The 2 d + 1 points can show only the part of `carried` that the state explains.
             rest = joint.matrix[d:, d:] - gram(lower[d:, :d])
             unresolved = Factored(rest, lax.stop_gradient(lower[d:, d:])).refreshed()
-        points = _sigma_points(mean, lower[:, :d])
+        points = sigma_points(mean, lower[:, :d])
         after = Augmented(points[:, :d], points[:, d:], unresolved)
         # A Q of zero must act alike whether or not that was known before compiling.
         return after if model.discrete else select(noise.factor.any(), after, moving)
@@ -136,12 +136,12 @@ class _AddAndRegenerate(AbstractKicks):
 def _first_points(model: AbstractModel, belief: Moments, interval: Interval) -> Augmented:
     """The sigma points at the interval's start, with room for integrals and any whitened start."""
     root, m = belief.root(), interval.integrals
-    origin = _sigma_points(0 * root[0], identity(len(root), root))[
+    origin = sigma_points(0 * root[0], identity(len(root), root))[
         :, : len(root) * interval.smoothing
     ]
     carried = jnp.pad(origin, ((0, 0), (m, 0)))
     zeros = jnp.zeros((carried.shape[1],) * 2, root.dtype)
-    points = dosed(model, _sigma_points(belief.mean, root), interval)
+    points = dosed(model, sigma_points(belief.mean, root), interval)
     return Augmented(points, carried, Factored(zeros, zeros) if zeros.size else None)
 
 
@@ -149,12 +149,13 @@ def _joined(moving: Augmented) -> Values:
     return side_by_side(moving.particles, moving.carried)
 
 
-def _sigma_points(mean: Float[Array, " k"], root: Float[Array, "k d"]) -> Values:
+def sigma_points(mean: Float[Array, " k"], root: Float[Array, "k d"]) -> Values:
+    """The mean, and then the points on either side of it along each column of the root."""
     steps = max(root.shape[1], 3) ** 0.5 * root.T
     return mean + jnp.vstack([jnp.zeros_like(mean), steps, -steps])
 
 
-def _weights(values: Values) -> np.ndarray:
+def sigma_weights(values: Values) -> np.ndarray:
     """For d ≤ 3, these weights also match the fourth moment of a normal along each axis."""
     d = len(values) // 2
     return np.array([[1 - d / max(d, 3)]] + [[0.5 / max(d, 3)]] * (2 * d), values.dtype)
@@ -162,9 +163,9 @@ def _weights(values: Values) -> np.ndarray:
 
 def _mean(values: Values) -> Float[Array, " k"]:
     # Measured from one of them, equal points have deviations of exactly zero.
-    return values[0] + (_weights(values) * (values - values[0])).sum(0)
+    return values[0] + (sigma_weights(values) * (values - values[0])).sum(0)
 
 
 def _moments(values: Values) -> tuple[Float[Array, " k"], Factored]:
     mean = _mean(values)
-    return mean, Factored.of_factor((np.sqrt(_weights(values)) * (values - mean)).T)
+    return mean, Factored.of_factor((np.sqrt(sigma_weights(values)) * (values - mean)).T)

@@ -74,6 +74,13 @@ KINDS = {
         "{noises} are out of proportion.{dynamics} Look at `plot.autocorrelation`, and estimate "
         "the noises with `fit`."
     ),
+    # A pickled result has its doubts by position, so a new kind goes last.
+    "unresolved": (
+        "At {when}, and in {1:.0f} row(s) in all, {0:.0f} points could not hold the posterior, so "
+        "the moments and the likelihood may be wrong. It has too many dimensions or modes for "
+        "them, the model bends too much between them, or a reading lies beyond the last. Raise n "
+        "until the result settles, or use `BootstrapFilter` with many particles."
+    ),
 }
 _FIELDS = 3
 _FAILED = "The run failed, so its values mean nothing. With `throw=True` it says why."
@@ -210,7 +217,7 @@ class Doubts(eqx.Module):
 
     def _describe(self, member: tuple, calendar: AnyCalendar | None) -> Iterator[str]:
         clock, advice = self.clock[member], Setting(*self.setting[member].tolist()).advice()
-        for k, (row, message) in enumerate(zip(self.rows[member], KINDS.values(), strict=True)):
+        for k, (row, message) in enumerate(zip(self.rows[member], KINDS.values(), strict=False)):
             if row >= 0:
                 when = f"{_time(clock[k : k + 1], calendar)} (row {row})"
                 yield message.format(*self.numbers[member][k].tolist(), when=when, **advice)

@@ -78,8 +78,16 @@ def doubts_about(
     model, n = contract.model, contract.capabilities.layout.n
     innovations = for_warnings(model.sensor, track.readings.innovations)
     last_row = len(steps.span) - 1 - (0 if padding is None else padding.sum())
+    if track.unresolved is None:
+        found = misfits(innovations, steps.observed, track.ess, n)
+    else:
+        # A mixture judges its own weights.
+        found = misfits(innovations, steps.observed, None, None)
+        count, first = track.unresolved.sum(), track.unresolved.argmax()
+        explained = found["outlier"].present & (found["outlier"].row <= first)
+        found["unresolved"] = Doubt.first(track.unresolved, n or 0, count).unless(explained)
     return (
-        misfits(innovations, steps.observed, track.ess, n)
+        found
         | rounding_doubts(notes.losses, model, steps, clock, resumed, padding)
         | growth_doubts(model, monitor.tally, notes.growth, last_row)
     )

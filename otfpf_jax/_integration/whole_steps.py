@@ -36,7 +36,7 @@ def each_step(
     `join(so_far, latest)` may merge each step's result with those before it. The first `carry` must
     then be the identity of `join`, since a single step is not joined to it.
     """
-    if interval.most_steps == 1:
+    if is_single_step(interval):
         taken = lax.stop_gradient(jnp.round(interval.span)) > 0
         return select(taken, step(carry, interval.start, jnp.zeros((), jnp.int32)), carry)
     return repeat_steps(
@@ -58,3 +58,8 @@ def repeat_steps(
     carry = while_loop(lambda now: (now.taken < count) & allowed, one_more, first).carry
     one_or_nan = jnp.where(allowed, 1, jnp.nan).astype(span.dtype)
     return jax.tree.map(lambda x: x * one_or_nan if eqx.is_inexact_array(x) else x, carry)
+
+
+def is_single_step(interval: Interval) -> bool:
+    """Whether the interval is known to need no loop over its steps. That changes no result."""
+    return interval.most_steps == 1

@@ -6,8 +6,8 @@ walks back through the iterations, and recomputes the carry of each from a stack
 These are placed by bisection, so n iterations take O(log n) memory and O(n log n) time.
 
 The replay is compiled apart from the first pass, and may round differently. An adaptive solver can
-turn that into another number of steps. So the first pass's count is only an estimate, and the loop's
-own test says where the replay ends.
+turn that into another number of steps. So the first pass's count is only an estimate, and the
+loop's own test says where the replay ends.
 
 Griewank (1992), "Achieving logarithmic growth of temporal and spatial complexity in reverse
 automatic differentiation".

@@ -75,6 +75,8 @@ class Capabilities(NamedTuple):
         uses_transitions: It needs each interval's exact `transition`.
         fixed_dt: Its solver's longest step, if the steps follow from that and the times alone.
         needs_known_start: It is right only if the first belief has no variance.
+        holds_points: Its likelihood and its gradient each approximate the true ones, so that the
+            one is not quite the slope of the other.
     """
 
     layout: Layout
@@ -86,6 +88,7 @@ class Capabilities(NamedTuple):
     uses_transitions: bool = False
     fixed_dt: float | None = None
     needs_known_start: bool = False
+    holds_points: bool = False
 
 
 class CovarianceInputs(NamedTuple):
@@ -119,13 +122,15 @@ class Track(NamedTuple):
     Attributes:
         backward: The backward kernels, if a smoother follows.
         ess: The effective sample size, if the particles have weights.
+        unresolved: As in `Report`.
     """
 
     mean: Float[Array, "T d"]
     var: Float[Array, "T d"]
     readings: Readings
-    backward: BackwardKernel | None
+    backward: BackwardKernel | Interval | None
     ess: Float[Array, " T"] | None
+    unresolved: Bool[Array, " T"] | None = None
 
 
 class Advance(NamedTuple, Generic[Carry, Output]):

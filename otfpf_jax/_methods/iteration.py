@@ -27,6 +27,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._beliefs.backward import BackwardKernel
 from .._beliefs.ensemble import Ensemble
 from .._checks import Fault, Status, resolved
 from .._forecasts.base import AbstractForecast, Keys
@@ -315,7 +316,7 @@ def report_of_last_round(step: Step, report: Report) -> Report:
 
     `IteratedUpdate` gives the gain for xₜ − mₜ, since a random rotation may still change the root.
     """
-    if report.backward is None:
+    if not isinstance(report.backward, BackwardKernel):
         return report
     gain = matmul(report.backward.gain, step.posterior.root())
     return report._replace(backward=report.backward._replace(gain=gain))

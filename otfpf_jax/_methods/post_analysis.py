@@ -74,6 +74,9 @@ class PostAnalysis(LightModule):
         report: Report,
     ) -> tuple[AbstractBelief, Report, Float[Array, ""] | None]:
         """The belief and the report after inflation, and the largest factor if it is adaptive."""
+        if self.inflation is None:
+            return posterior, report, None
+        assert not isinstance(report.backward, Interval)
         if not self.adaptive:
             observed = interval.observed
             backward = self.inflated(report.backward, observed)

@@ -128,7 +128,8 @@ class Stepwise(AbstractMethod):
                 report.whitening,
             )
             status = Status.of([*report.faults, overflow(model, ~finite)])
-            return belief, (Track(mean, var, readings, report.backward, ess), status)
+            track = Track(mean, var, readings, report.backward, ess, report.unresolved)
+            return belief, (track, status)
 
         def draws(row: Int[Array, ""]) -> Keys:
             keys, n = block.keys(row), belief.layout().n or 0
@@ -158,4 +159,5 @@ class Stepwise(AbstractMethod):
             uses_transitions=self.forecast.uses_transitions,
             fixed_dt=self.forecast.fixed_dt,
             needs_known_start=self.forecast.needs_known_start,
+            holds_points=self.update.holds_points,
         )

@@ -77,8 +77,9 @@ class ObservationNoise(eqx.Module):
         reciprocals = 1 / jnp.where(pivots > 0, pivots, 1)
         singular = numerical_fault(
             (observed & (pivots == 0)).any(),
-            "`R` is singular, and this filter must divide by it. `Kalman()` takes noise-free "
-            "channels, and so does `OTFPF(n)` with its default solver and gain and n > d.",
+            "`R` is singular, and this filter must divide by it. `Kalman()` and `UKF()` take "
+            "noise-free channels, and so does `OTFPF(n)` with its default solver and gain and "
+            "n > d.",
         )
         inverse = jnp.where(pivots > 0, reciprocals, 0) if root.ndim == 1 else left_inverse(root)
         return inverse, jnp.log(reciprocals).sum(), singular

@@ -33,6 +33,7 @@ from .._jax.promotion import usual_promotion
 from .._methods.base import Advance, Readings, TakeSnapshot
 from .._methods.lookahead import Lookahead
 from .._models.base import AbstractModel
+from .._models.intervals import Interval
 from .jobs import Job, first_state, prepare
 from .result import Result, Save, Snapshot, check_save, deliver, trimmed, with_structure_of
 from .state import State
@@ -138,7 +139,7 @@ class ForwardPass(NamedTuple):
     log_likelihood: Float[Array, ""]
     readings: Readings
     observed: Bool[Array, "T m"]
-    backward: BackwardKernel | None
+    backward: BackwardKernel | Interval | None
     snapshots: PyTree
     doubts: Doubts
 
@@ -158,7 +159,7 @@ class ForwardPass(NamedTuple):
         innovations, y_mean, y_var, terms, inflation, _ = self.readings
         return Result(
             data._clock[rows],
-            *snapshots,
+            *snapshots[:-1],
             innovations[rows],
             self.observed[rows],
             y_mean[rows],
@@ -170,6 +171,7 @@ class ForwardPass(NamedTuple):
             self.state,
             self.state.ok & self.doubts.none,
             self.doubts,
+            snapshots.marginals,
         )
 
 

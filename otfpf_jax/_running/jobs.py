@@ -30,6 +30,7 @@ from .._engine.plan import Plan
 from .._engine.programs import program
 from .._filters.base import AbstractFilter
 from .._filters.contract import Contract, check_record
+from .._health.memory import check_fits
 from .._jax.eager import is_eager
 from .._methods.base import Task
 from .._models.base import AbstractModel, dimension
@@ -135,6 +136,9 @@ def prepare(
 ) -> Job:
     """The job for these arguments of a verb."""
     contract = contract_of(filter, model, data, smoothing, parallel)
+    if contract.capabilities.holds_points:
+        size = 8 * contract.footprint * contract.model.prior.mean.itemsize
+        check_fits("`n`", size, "Its cost grows as n², where that of `BootstrapFilter` is linear.")
     if contract.capabilities.needs_known_start and not _starts_known(state, particles):
         contract = contract_for(filter, model, contract.task._replace(uncertain_start=True))
     versions = (

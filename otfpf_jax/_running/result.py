@@ -7,19 +7,23 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._arrays import as_count, as_flag, edited
+from .._arrays import RealArrayLike, as_count, as_flag, as_float, edited
 from .._beliefs.base import AbstractBelief
 from .._beliefs.ensemble import Ensemble
+from .._beliefs.mixture import Mixture
 from .._checks import Status, is_traced
 from .._data.calendars.rows import AnyCalendar
 from .._data.clock import Clock
 from .._health.doubts import Doubts, FilterWarning
 from .._health.memory import check_fits
+from .._jax.promotion import usual_promotion
 from .._modules import LightModule
 from .jobs import Job
+from .marginals import Marginals, densities, mixture_quantiles, particle_quantiles
 from .state import State
 
 if TYPE_CHECKING:
@@ -61,6 +65,7 @@ class Snapshot(NamedTuple):
     particles: Float[Array, "*T n d"] | None
     weights: Float[Array, "*T n"] | None
     ess: Float[Array, "*T"] | None
+    marginals: Marginals | None
 
     @staticmethod
     def of(belief: AbstractBelief, save: Save) -> "Snapshot":
@@ -68,7 +73,10 @@ class Snapshot(NamedTuple):
         cov = belief.cov if save.cov else None
         particles, weights = (belief.particles, belief.weights) if save.particles else (None, None)
         ess = None if belief.weights is None else belief.effective_size()
-        return Snapshot(belief.mean, belief.var, cov, particles, weights, ess)
+        marginals = None
+        if isinstance(belief, Mixture):
+            marginals = Marginals(belief.weights, belief.particles, belief.variances)
+        return Snapshot(belief.mean, belief.var, cov, particles, weights, ess, marginals)
 
 
 def check_save(save: Save, job: Job) -> None:
@@ -81,7 +89,8 @@ def check_save(save: Save, job: Job) -> None:
             '`Save(particles=True)` needs a particle filter. `OTFPF(n, init="matched")` has the '
             "moments of `Kalman`, and particles that carry them."
         )
-    each = layout.d * (2 + layout.d * save.cov + (layout.n or 0) * save.particles)
+    columns = save.particles + 3 * (layout.form == Mixture.form)
+    each = layout.d * (2 + layout.d * save.cov + (layout.n or 0) * columns)
     check_fits(
         "`save`",
         each * job.bytes_per_column(save.every),
@@ -91,7 +100,10 @@ def check_save(save: Save, job: Job) -> None:
 
 
 # The fields of a result that have an entry for each row that is kept.
-THINNED = ("_clock", *Snapshot._fields, "innovations", "observed", "y_mean", "y_var", "inflation")
+THINNED = (
+    *("_clock", *Snapshot._fields[:-1], "_marginals"),
+    *("innovations", "observed", "y_mean", "y_var", "inflation"),
+)
 
 
 class Result(LightModule):
@@ -101,9 +113,11 @@ class Result(LightModule):
         mean: Shape (T, d).
         var: Shape (T, d).
         cov: Shape (T, d, d), or `None` under `Save(cov=False)`.
-        particles: Shape (T, N, d) under `Save(particles=True)`, else `None`.
-        weights: Shape (T, N), beside the particles of `BootstrapFilter`, else `None`.
-        ess: The effective sample size of `BootstrapFilter`, shape (T,), else `None`.
+        particles: Shape (T, N, d) under `Save(particles=True)`, else `None`. Those of
+            `MixtureFilter` are the means of its components, and so lack their variance.
+        weights: Shape (T, N), beside the particles of `BootstrapFilter` or `MixtureFilter`, else
+            `None`.
+        ess: The effective sample size of those two filters, shape (T,), else `None`.
         innovations: Shape (T, m). Under the right model they are independent and standard normal
             where `observed`, and they are zero elsewhere.
         observed: Shape (T, m). Row 0 of a result from increments is not observed.
@@ -147,6 +161,11 @@ class Result(LightModule):
     state: State
     trusted: Bool[Array, ""]
     _doubts: Doubts
+    _marginals: Marginals | None = None
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        # The pickle of an earlier release lacks this field, and would be a pytree of another shape.
+        vars(self).update({"_marginals": None} | fields)
 
     @property
     def ts(self) -> Float[Array, " T"]:
@@ -163,6 +182,54 @@ class Result(LightModule):
         Call it outside `jit` and `vmap`. In a batch, each message names its member.
         """
         return doubts_of(self)
+
+    @usual_promotion()
+    def quantiles(self, levels: RealArrayLike) -> Float[Array, "T *k d"]:
+        """Each state component's quantiles at k levels between 0 and 1, shape (T, k, d).
+
+        One level gives the shape (T, d). They are those of the mixture for `MixtureFilter`, and of
+        a normal law for `Kalman`, `EKF` and `UKF`. An ensemble needs `Save(particles=True)`.
+        """
+        levels = _as_vector("levels", levels, self.mean)
+        if (
+            not is_traced(levels)
+            and not ((np.asarray(levels) > 0) & (np.asarray(levels) < 1)).all()
+        ):
+            raise ValueError(f"`levels` must lie strictly between 0 and 1, but are {levels}.")
+        of_particles = self._marginals is None and self.particles is not None
+        find = particle_quantiles if of_particles else mixture_quantiles
+        found = find(self._laws("quantiles"), levels.ravel())
+        return found if levels.ndim else found[..., 0, :]
+
+    @usual_promotion()
+    def density(self, values: RealArrayLike, component: int = 0) -> Float[Array, "T *k"]:
+        """One state component's density at k values, shape (T, k), for the laws of `quantiles`.
+
+        Particles are smoothed by a kernel. A component that is known exactly has the density 0.
+        """
+        if not 0 <= as_count("component", component, 0) < (d := self.mean.shape[-1]):
+            raise ValueError(f"`component` must be from 0 to {d - 1}, but is {component}.")
+        values, (weights, *moments) = _as_vector("values", values, self.mean), self._laws("density")
+        laws = Marginals(weights, *(x[..., component, None] for x in moments))
+        found = densities(laws, values.ravel())[..., 0]
+        return found if values.ndim else found[..., 0]
+
+    def _laws(self, subject: str) -> Marginals:
+        mean, var = self.mean[..., None, :], self.var[..., None, :]
+        if self._marginals is not None:
+            return self._marginals
+        if self.state.particles is None:
+            return Marginals(jnp.ones_like(mean[..., 0]), mean, var)
+        if (x := self.particles) is None:
+            raise ValueError(
+                f"`{subject}` needs an ensemble's particles. Run with `save=Save(particles=True)`."
+            )
+        weights = (
+            jnp.full_like(x[..., 0], 1 / x.shape[-2]) if self.weights is None else self.weights
+        )
+        # This is half of Silverman's bandwidth, which would blur several modes.
+        share = 0.25 * (weights**2).sum(-1)[..., None, None] ** 0.4
+        return Marginals(weights, x, jnp.broadcast_to(share * var, x.shape))
 
     def to_frame(
         self,
@@ -272,6 +339,12 @@ def with_structure_of(given: State | None, result: Result) -> Result:
     if getattr(before.inflation_level, "ndim", None) == 0 and after.inflation_level is not None:
         after = dataclasses.replace(after, inflation_level=after.inflation_level.mean())
     return dataclasses.replace(result, state=dataclasses.replace(result.state, _belief=after))
+
+
+def _as_vector(name: str, values: RealArrayLike, like: Array) -> Array:
+    if (array := as_float(name, values)).ndim > 1:
+        raise ValueError(f"`{name}` must be a number or a list, but has shape {array.shape}.")
+    return array.astype(like.dtype)
 
 
 def _columns(

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._arrays import RealArrayLike, as_count
-from .._beliefs.backward import whitened
+from .._beliefs.backward import BackwardKernel, whitened
 from .._beliefs.base import AbstractBelief
+from .._beliefs.mixture import Mixture
 from .._checks import Status, numerical_fault
 from .._data.records import AbstractRecord
 from .._engine.programs import program
@@ -17,13 +18,19 @@ from .._health.memory import check_fits
 from .._health.zero_variances import with_undefined_gradients
 from .._jax.branches import select
 from .._jax.draws import required
+from .._jax.rules import undefined_in
+from .._jax.tracing import without_derivatives
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul
 from .._linalg.polar import polar
 from .._methods.base import UndefinedGradients
+from .._methods.mixtures.forecast import MixtureForecast
+from .._methods.mixtures.smoother import BackwardPass
 from .._methods.smoother import sampled_paths, smoothed_laws
+from .._methods.stepwise import Stepwise
 from .._models.base import AbstractModel
-from .filtering import EVERYTHING, forward_pass, launch
+from .._models.intervals import Interval
+from .filtering import EVERYTHING, ForwardPass, forward_pass, launch, ready
 from .jobs import Job, first_state, prepare
 from .result import Result, Save, Snapshot, check_save, deliver
 from .state import State, as_key
@@ -45,8 +52,9 @@ def smooth(
 
     This is the Rauch–Tung–Striebel smoother, which is exact for `Kalman`. A particle filter
     regresses each ensemble on its own forecast, and its smoothed particles are the filtered ones
-    moved to the smoothed mean and covariance. The likelihood, the innovations, the warnings and
-    the final state are those of the forward pass.
+    moved to the smoothed mean and covariance. `MixtureFilter` smooths each component, and so keeps
+    its modes. The likelihood, the innovations, the warnings and the final state are those of the
+    forward pass.
 
     Example:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
@@ -74,8 +82,9 @@ def sample_paths(
     """Draws n independent paths of the state given all the data, shape (n, T, d).
 
     Each row has the mean and covariance that `smooth` gives, and the rows are correlated as the
-    model says. The draws are exact for `Kalman`, and Gaussian for any filter. Rows of NaN at the
-    end carry the paths into the future. The other arguments are those of `run`.
+    model says. The draws are exact for `Kalman`, keep the modes of `MixtureFilter`, and are
+    Gaussian for any other filter. Rows of NaN at the end carry the paths into the future. The other
+    arguments are those of `run`.
 
     Example:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
@@ -93,14 +102,39 @@ def sample_paths(
 
 def _check_memory(subject: str, job: Job, points: int) -> None:
     """Refuses a record whose backward kernels, and so many points at each row, cannot be held."""
-    _, n, d = job.layout
-    rank = min(d, n or d)
-    size = rank * (d + 6 * rank + points) * job.bytes_per_column()
+    form, n, d = job.layout
+    rank, copies = min(d, n or d), (n or 1) if form == Mixture.form else 1
+    size = rank * (copies * (d + 6 * rank) + points) * job.bytes_per_column()
     check_fits(subject, size, "Smooth overlapping pieces, each from a `state=`.")
 
 
 @program(statics=1)
 def _smooth(job: Job, state: State, save: Save) -> tuple[Result, Status]:
+    way = _smoothed_mixtures if isinstance(state._belief, Mixture) else _smoothed_gaussians
+    done, snapshots = way(job, state, save)
+    overflow = ~jnp.isfinite(snapshots.mean + snapshots.var).all()
+    done = done.then(Status.of([numerical_fault(overflow, "The backward pass overflowed.")]))
+    return done.result(job.data, snapshots, save.every), done.status
+
+
+def _smoothed_mixtures(job: Job, state: State, save: Save) -> tuple[ForwardPass, Snapshot]:
+    done, back = _there_and_back(job, state)
+    laws = jax.tree.map(lambda x: x[:: save.every], back.smoothed())
+    return done, jax.vmap(partial(Snapshot.of, save=save))(laws)
+
+
+def _there_and_back(job: Job, state: State) -> tuple[ForwardPass, BackwardPass]:
+    """A mixture's forward pass, and the backward pass that can follow it."""
+    done, contract = forward_pass(job, state, lambda x: x), ready(job, state._belief).contract
+    method, intervals = contract.method, done.backward
+    assert isinstance(method, Stepwise) and isinstance(method.forecast, MixtureForecast)
+    assert isinstance(intervals, Interval)
+    return done, BackwardPass(
+        method.forecast, contract.model, done.snapshots, intervals, job.padding
+    )
+
+
+def _smoothed_gaussians(job: Job, state: State, save: Save) -> tuple[ForwardPass, Snapshot]:
     def keep(belief: AbstractBelief) -> tuple[Snapshot, Array]:
         white = whitened(belief, belief.particles) if save.particles else None
         filtered = Snapshot.of(belief, Save(cov=False, particles=save.particles))
@@ -108,7 +142,7 @@ def _smooth(job: Job, state: State, save: Save) -> tuple[Result, Status]:
 
     done = forward_pass(job, state, keep)
     kernels = done.backward
-    assert kernels is not None
+    assert isinstance(kernels, BackwardKernel)
     if job.padding is not None:
         # A row of padding must hand the law on exactly as it is.
         unit = identity(kernels.offset.shape[1], kernels.offset)
@@ -116,10 +150,7 @@ def _smooth(job: Job, state: State, save: Save) -> tuple[Result, Status]:
         kernels = jax.vmap(select, (0, None, 0))(job.padding, unchanged, kernels)
     laws = smoothed_laws(kernels, job.contract.task.parallel)
     thinned = jax.tree.map(lambda x: x[:: save.every], (*done.snapshots, *laws))
-    snapshots = jax.vmap(partial(_unwhitened, save))(*thinned)
-    overflow = ~jnp.isfinite(snapshots.mean + snapshots.var).all()
-    done = done.then(Status.of([numerical_fault(overflow, "The backward pass overflowed.")]))
-    return done.result(job.data, snapshots, save.every), done.status
+    return done, jax.vmap(partial(_unwhitened, save))(*thinned)
 
 
 def _unwhitened(
@@ -140,11 +171,21 @@ def _unwhitened(
 
 @program(statics=1)
 def _draw(job: Job, state: State, key: PRNGKeyArray, n: int) -> tuple[Array, Result, Status]:
-    done = forward_pass(job, state, lambda x: (Snapshot.of(x, Save(cov=False)), x.root()))
-    assert done.backward is not None
-    filtered, roots = done.snapshots
     # The filter has split the key in two, so a third part is new.
-    paths = sampled_paths(done.backward, filtered.mean, roots, n, jax.random.split(key, 3)[2])
+    key, snapshot = jax.random.split(key, 3)[2], partial(Snapshot.of, save=Save(cov=False))
+    if isinstance(state._belief, Mixture):
+        done, back = _there_and_back(job, state)
+        filtered, paths = (
+            jax.vmap(snapshot)(done.snapshots),
+            without_derivatives(partial(back.paths, n), key),
+        )
+        # A path chooses its components at random, and that choice has no derivative.
+        paths += undefined_in(filtered.mean, jnp.asarray(True))
+    else:
+        done = forward_pass(job, state, lambda x: (snapshot(x), x.root()))
+        assert isinstance(done.backward, BackwardKernel)
+        filtered, roots = done.snapshots
+        paths = sampled_paths(done.backward, filtered.mean, roots, n, key)
     everywhere = UndefinedGradients(prior=True, Q=True, R=True)
     paths = with_undefined_gradients(paths, job.contract.model, everywhere)
     return paths, done.result(job.data, filtered, 1), done.status

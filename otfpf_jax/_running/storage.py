@@ -16,6 +16,7 @@ from jaxtyping import Array
 
 from .._beliefs.base import AbstractBelief
 from .._beliefs.ensemble import Ensemble
+from .._beliefs.mixture import Mixture
 from .._beliefs.moments import Moments, Whitened
 from .._data.calendars.calendar import Calendar
 from .._data.calendars.offsets import Offset, as_pandas, may_hide_rules
@@ -50,6 +51,9 @@ _AXES = {
     "rotation": "dd",
     "particles": "nd",
     "log_weights": "n",
+    "kernel_covs": "ndd",
+    "kernel_factors": "ndd",
+    "lattice_shift": "d",
     "reference": "nd",
     "mean_residue": "d",
     "rounding": "d",
@@ -58,7 +62,7 @@ _AXES = {
 }
 # A file without these is marked as version 1, so that every release reads it.
 _SINCE_VERSION_2 = {"reference", "mean_residue", "rounding", "inflation_level"}
-_SINCE_VERSION_3 = {"inflation_levels", "chord_spans", "chord_slopes"}
+_SINCE_VERSION_3 = {"inflation_levels", "chord_spans", "chord_slopes", "kernel_covs"}
 
 
 def save_state(path: str | os.PathLike, state: State) -> None:
@@ -92,6 +96,10 @@ def save_state(path: str | os.PathLike, state: State) -> None:
     if isinstance(belief, Moments):
         arrays |= {"mean": belief.mean, "cov": belief.cov, "factor": belief.factored.factor}
         arrays |= {"mean_residue": belief.residue}
+    elif isinstance(belief, Mixture):
+        arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
+        arrays |= {"kernel_covs": belief.kernels.matrix, "kernel_factors": belief.kernels.factor}
+        arrays |= {"lattice_shift": belief.shift}
     else:
         arrays |= {"particles": belief.particles, "log_weights": belief.log_weights}
         # A state from version 2 has one level for all the channels, until it has gone on.
@@ -197,7 +205,12 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
     if mean.dtype == np.float32:
         # Version 1 kept no rounding errors. With room for them, the state is like those after it.
         arrays = dict.fromkeys(["mean_residue", "rounding"], np.zeros_like(mean)) | arrays
-    if "particles" in arrays:
+    if "kernel_covs" in arrays:
+        kernels = Factored(arrays["kernel_covs"], arrays["kernel_factors"])
+        belief = Mixture(
+            arrays["particles"], kernels, arrays["log_weights"], arrays["lattice_shift"]
+        )
+    elif "particles" in arrays:
         level = arrays.get("inflation_levels", arrays.get("inflation_level"))
         log_weights, reference = map(arrays.get, ("log_weights", "reference"))
         belief = Ensemble(arrays["particles"], log_weights, reference, level)

@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar, final
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._beliefs.backward import BackwardKernel
 from .._beliefs.base import Belief
@@ -15,6 +15,7 @@ from .._beliefs.predictions import EnsemblePrediction
 from .._checks import Fault
 from .._jax.draws import Key
 from .._models.base import AbstractModel
+from .._models.intervals import Interval
 from .._modules import LightModule
 
 Prediction = TypeVar("Prediction")
@@ -37,19 +38,22 @@ class Report(NamedTuple):
     Attributes:
         innovations: The prediction errors, standardised so that they are N(0, I) under the model.
         log_likelihood: log p(yₜ | y₁:ₜ₋₁).
-        backward: The backward kernel, if a smoother follows and the update can supply it.
+        backward: The backward kernel, if a smoother follows and the update can supply it. A
+            mixture finds its kernels again on the way back, and leaves only the interval.
         variance_reduction: If some channels are not normal, the fraction 1 − v⁺ / v of the output's
             variance that the sample removed in each of them.
         whitening: If the prediction is normal, 1 / σ for each channel given those before it.
+        unresolved: For a mixture, whether its points failed to hold the law in this row.
     """
 
     innovations: Float[Array, " m"]
     log_likelihood: Float[Array, ""]
     expected: Expected
     faults: Sequence[Fault] = ()
-    backward: BackwardKernel | None = None
+    backward: BackwardKernel | Interval | None = None
     variance_reduction: Float[Array, " m"] | None = None
     whitening: Float[Array, " m"] | None = None
+    unresolved: Bool[Array, ""] | None = None
 
 
 class AbstractUpdate(LightModule, Generic[Prediction, Belief]):
@@ -59,6 +63,11 @@ class AbstractUpdate(LightModule, Generic[Prediction, Belief]):
     gaussian: ClassVar[bool]
     # Whether it takes channels whose noise is not normal.
     takes_sensors: ClassVar[bool] = False
+
+    @property
+    def holds_points(self) -> bool:
+        """Whether its derivative holds some points fixed, which its value lets move."""
+        return False
 
     @abc.abstractmethod
     def __call__(

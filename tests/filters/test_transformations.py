@@ -22,6 +22,7 @@ FILTERS = {
     "ETPF": fpf.ETPF(6),
     "EKF": fpf.EKF(),
     "UKF": fpf.UKF(),
+    "MixtureFilter": fpf.MixtureFilter(6),
 }
 
 
@@ -161,6 +162,7 @@ LOWERED = {name: (x, lambda x: (perturbed(x), record(False))) for name, x in FIL
     "tangent": (fpf.EKF(), chaotic),
     "sigma points": (fpf.UKF(), chaotic),
     "sensor": (fpf.UKF(), counted),
+    "points": (fpf.MixtureFilter(16), counted),
 }
 
 

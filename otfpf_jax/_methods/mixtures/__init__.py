@@ -1,0 +1,1 @@
+"""The steps of `MixtureFilter`, which run a Gaussian filter's parts on each component."""
