@@ -57,7 +57,7 @@ class TracedEvaluator(AbstractEvaluator):
 
     def __init__(self, objective: Objective, traits: Traits, search: AbstractSearch):
         self.objective, self.xp, self._fingerprint = objective, jnp, traits.fingerprint
-        self.start = jnp.asarray(objective.space.start())
+        self.start, self.slack = jnp.asarray(objective.space.start()), traits.slack
         self.constrained = jnp.asarray(objective.space.constrained())
         self.logarithmic = jnp.asarray(objective.space.logarithmic())
         pays = traits.scoring_pays(len(self.start), objective.likelihood.rows)

@@ -38,7 +38,7 @@ class HostEvaluator(AbstractEvaluator):
         space = objective.space
         self.objective, self.xp, self._traits, self._bar = objective, np, traits, bar
         self.start, self.constrained = space.start(), space.constrained()
-        self.logarithmic, self._steps_shown = space.logarithmic(), 0
+        self.logarithmic, self.slack, self._steps_shown = space.logarithmic(), traits.slack, 0
         self._programs: dict[Callable, Callable] = {}
         expected = search.expected_gradients(len(self.start))
         self._compile = Compiler(traits.fingerprint, expected, bar)
@@ -75,7 +75,7 @@ class HostEvaluator(AbstractEvaluator):
 
     def hessian(self, point: Iterate) -> Float[Array, "k k"]:
         constrained, guess = self.xp.asarray(self.constrained), point.information
-        found = hessian_by_differences(self.evaluate, point.x, constrained, guess)
+        found = hessian_by_differences(self.evaluate, point.x, constrained, guess, self.slack > 0)
         if found is not None:
             return found
         product = forward_hessian_product if self.informed else gradients.hessian_vector_product

@@ -26,6 +26,8 @@ _ROW_NUMBERS = 64
 _SENSOR_ROWS, _SOLVER_ROWS = 16, 16
 # Scoring's tangents take time and memory in proportion to the number of parameters.
 _MOST_FOR_SCORING, _MOST_TANGENTS = 24, 2**27
+# A quadrature with enough points for its estimates to be of use is never out by more than this.
+_SLACK = 0.25
 
 
 class Traits(NamedTuple):
@@ -40,6 +42,7 @@ class Traits(NamedTuple):
         row_cost: Roughly how long a row takes, as a multiple of the smallest Kalman filter's.
         channels: The number of channels.
         linear: Whether the model is linear.
+        slack: How far the log-likelihood may stray from the integral of its gradient.
     """
 
     fingerprint: str
@@ -48,6 +51,7 @@ class Traits(NamedTuple):
     row_cost: float
     channels: int
     linear: bool
+    slack: float
 
     @staticmethod
     def of(
@@ -76,8 +80,9 @@ class Traits(NamedTuple):
             solves = not (model.discrete or contract.capabilities.uses_transitions)
             cost = (1 + contract.footprint / _ROW_NUMBERS) * (_SOLVER_ROWS if solves else 1)
             cost += _SENSOR_ROWS * has_sensor
-            channels = contract.task.channels
-            found.append(Traits("", shares_program, contract.footprint, cost, channels, linear))
+            channels, slack = contract.task.channels, _SLACK * contract.capabilities.holds_points
+            own = shares_program, contract.footprint, cost, channels, linear, slack
+            found.append(Traits("", *own))
             return eqx.filter((model, whole.penalty_at(x), values), eqx.is_array_like)
 
         arrays = eqx.filter((parametric, filter), eqx.is_array)
@@ -89,7 +94,9 @@ class Traits(NamedTuple):
 
         It does not where a program is shared, which seldom needs compiling, and is cheap to run.
         """
-        fits_memory = k * (rows * self.channels + 1024 * self.footprint) <= _MOST_TANGENTS
+        # A block of rows is in memory at once, but the pairs of a mixture only for a single row.
+        held = 8 if self.slack else 1024
+        fits_memory = k * (rows * self.channels + held * self.footprint) <= _MOST_TANGENTS
         return 0 < k <= _MOST_FOR_SCORING and fits_memory and not self.shares_program
 
     def padded_length(self, rows: int) -> int:

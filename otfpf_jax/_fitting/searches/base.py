@@ -120,6 +120,8 @@ class AbstractEvaluator(abc.ABC):
         constrained: Which coordinates are logarithms or the like, and so have no units.
         logarithmic: Which of those are logarithms.
         informed: Whether its iterates have the information.
+        slack: A difference in f that may be an error of the filter's, which g does not share. The
+            last steps then go by g alone.
         xp: `numpy` on the host, and otherwise `jax.numpy`.
     """
 
@@ -128,6 +130,7 @@ class AbstractEvaluator(abc.ABC):
     constrained: Bool[Array, " k"]
     logarithmic: Bool[Array, " k"]
     informed: bool
+    slack: float
     xp: ModuleType
 
     @abc.abstractmethod

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 from .base import AbstractEvaluator, AbstractSearch, History, Iterate, Outcome
 from .curvature import Curvature
 from .lbfgs import descend, is_stationary
-from .newton import Refinement, has_converged, refine, target_decrement
+from .newton import Refinement, has_converged, negligible, refine, target_decrement
 from .scoring import score
 from .starting import finite_start
 
@@ -54,6 +54,7 @@ class DefaultSearch(AbstractSearch):
                 after.curvature.decrement(after.point.gradient),
             )
             near = (left < target) & (after.decrement < max(target, _SHORT_STEPS))
+            near |= left < 10 * negligible(evaluator)
             arrived = after.curvature.is_minimum & near
             lower = history.best.value < last.history.best.value - 1e-3
             helped = lower | (after.decrement < 0.25 * before.decrement)
@@ -73,6 +74,9 @@ class DefaultSearch(AbstractSearch):
         return Outcome(last.history, curvature, converged)
 
     def minimise_without_hessian(self, evaluator: AbstractEvaluator) -> Outcome:
+        if evaluator.slack and evaluator.informed:
+            # A line search goes by the values, so only Newton's steps can finish such a search.
+            return self.minimise(evaluator)._replace(curvature=None)
         start = finite_start(evaluator)
         history = self._approach(evaluator, start)
         expected = _expected_curvature(evaluator, history.best)

@@ -34,6 +34,8 @@ class _Tolerances(NamedTuple):
 
 
 _DOUBLE, _SINGLE = _Tolerances(1e-4, 1e-4, 1e-4), _Tolerances(3e-2, 2e-3, 1e-2)
+# Long steps pass over the ripples in the gradient of a quadrature.
+_ROUGH = _Tolerances(0.1, 0.05, 1e-2)
 # A step may be so many times too long or too short before it is taken again.
 _LEEWAY = 8.0
 _MOST_TRIES = 4
@@ -44,12 +46,14 @@ def hessian_by_differences(
     x: Vector,
     constrained: Bool[Array, " k"],
     guess: Float[Array, "k k"] | None = None,
+    rough: bool = False,
 ) -> Float[Array, "k k"] | None:
     """The Hessian at a known x, or `None` where differences cannot be relied on.
 
-    A `guess` of the Hessian gives the first steps, and so saves trying them twice.
+    A `guess` of the Hessian gives the first steps, and so saves trying them twice. The gradient
+    is `rough` if it has small errors that vary with x.
     """
-    xp, tolerances = backend(x), _DOUBLE if x.dtype == np.float64 else _SINGLE
+    xp, tolerances = backend(x), _ROUGH if rough else _DOUBLE if x.dtype == np.float64 else _SINGLE
 
     def difference(move: Vector) -> tuple[Vector, Vector]:
         """The changes in x, as rounded, and in g, from x − move to x + move."""

@@ -18,7 +18,7 @@ from ..._jax.branches import select
 from ..._linalg.kernels import matmul
 from .base import LONGEST_STRIDE, AbstractEvaluator, History, Iterate
 from .line_search import line_search
-from .newton import target_decrement
+from .newton import negligible, target_decrement
 
 _PAIRS_KEPT, _PAIRS_FOR_UNITS = 20, 5
 
@@ -93,10 +93,12 @@ def descend(
     start. The search then also ends once it says that there is nothing left to gain.
     """
 
+    enough = max(target_decrement(history.best.x), negligible(evaluator))
+
     def is_far(point: Iterate) -> Bool[Array, ""] | bool:
         if point.information is None or preconditioner is None:
             return True
-        return (matmul(preconditioner.T, point.gradient) ** 2).sum() > target_decrement(point.x)
+        return (matmul(preconditioner.T, point.gradient) ** 2).sum() > enough
 
     def step(state: _Descent) -> _Descent:
         last = state.history.best
@@ -106,7 +108,7 @@ def descend(
         history = state.history.extended(best, best.value)
         evaluator.show_step(history)
         pairs = state.pairs.updated(best.x - last.x, best.gradient - last.gradient)
-        gained = best.value < last.value - last.rounding
+        gained = best.value < last.value - last.rounding - 0.01 * evaluator.slack
         return _Descent(history.can_continue & gained & is_far(best), history, pairs)
 
     zeros = evaluator.xp.zeros((_PAIRS_KEPT, len(history.best.x)), history.best.x.dtype)

@@ -55,8 +55,10 @@ def line_search(
         overshot = trial.slope * (length - old.best.length) > 0
         best, far = select(better, (trial, select(overshot, old.best, old.far)), (old.best, trial))
         met = better & (abs(trial.slope) <= _C2 * abs(first.slope))
-        # Within a narrower bracket, the values would differ by rounding alone.
-        wide = abs((far.length - best.length) * best.slope) > start.rounding
+        # Within a narrower bracket, the values would differ by rounding or the filter's errors.
+        wide = (
+            abs((far.length - best.length) * best.slope) > start.rounding + 0.01 * evaluator.slack
+        )
         return _Bracket(~met & wide & (old.trials + 1 < _MOST_TRIALS), old.trials + 1, best, far)
 
     beyond = first._replace(length=first.length + np.inf)

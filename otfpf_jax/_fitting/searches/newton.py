@@ -59,6 +59,11 @@ def target_decrement(x: Float[Array, " k"]) -> float:
     return 1e-10 if epsilon(x) < 1e-10 else 1e-5
 
 
+def negligible(evaluator: AbstractEvaluator) -> float:
+    """A decrement below which the errors of an inexact gradient would be chased. Else zero."""
+    return 0.1 * CONVERGED if evaluator.slack else 0.0
+
+
 def has_converged(
     point: Iterate, curvature: Curvature, decrement: Float[Array, ""]
 ) -> Bool[Array, ""]:
@@ -71,16 +76,18 @@ def refine(evaluator: AbstractEvaluator, point: Iterate, repeats: Int[Array, ""]
     decrement = curvature.decrement(point.gradient)
     ridge = (decrement < CONVERGED) & curvature.may_be_beside_ridge(point.gradient)
     target = xp.where(ridge, curvature.rounding**2, 1e-3 * target_decrement(point.x))
+    slack = evaluator.slack
+    target = target.clip(negligible(evaluator))
 
     def step(state: _Steps) -> _Steps:
         last, number = state.point, state.number + 1
         trial = evaluator.evaluate(last.x + curvature.newton_step(last.gradient))
         old, new = (curvature.decrement(p.gradient) for p in (last, trial))
-        better = trial.finite & (new < old) & (trial.value <= last.value + last.rounding)
+        better = trial.finite & (new < old) & (trial.value <= last.value + last.rounding + slack)
         again = better & (new > target) & (number < _MOST_STEPS)
         return _Steps(again, number, select(better, trial, last))
 
-    near = (curvature.is_minimum | ridge) & (target < decrement) & (decrement < 0.1)
+    near = (curvature.is_minimum | ridge) & (target < decrement) & (decrement < 0.1 + 8 * slack)
     refined = evaluator.while_loop(step, _Steps(near, xp.asarray(0), point)).point
     again = ridge & (refined.x != point.x).any() & (repeats + 1 < _MOST_HESSIANS)
     return Refinement(again, repeats + again.astype(repeats.dtype), decrement, curvature, refined)

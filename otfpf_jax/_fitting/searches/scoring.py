@@ -76,6 +76,7 @@ def score(evaluator: AbstractEvaluator, history: History) -> History:
         evaluator.show_step(history)
         quick = (gain > _SMALL_GAIN) | (gain < 0.25 * state.gain) | (gain > state.gain)
         far = gained & (trial.predicted > target_decrement(last.x)) & (gain > last.rounding)
+        far &= gain > 0.01 * evaluator.slack
         unfinished = history.can_continue & far & quick & (history.steps < _MOST_STEPS)
         return _Scoring(unfinished, history, trial.damping, sizes, gain)
 
@@ -117,7 +118,8 @@ def _first_gain(
         damping = xp.where(
             gain > 0.1 * predicted, damping, damping + halving * xp.where(gain > 0, 1, 2)
         )
-        again = ~(gain > 0) & (predicted > last.rounding) & (before.number + 1 < _MOST_TRIALS)
+        visible = predicted > last.rounding + 0.1 * evaluator.slack
+        again = ~(gain > 0) & visible & (before.number + 1 < _MOST_TRIALS)
         return _Trial(again, before.number + 1, point, predicted, damping)
 
     first = _Trial(xp.asarray(True), xp.asarray(0), last, xp.zeros_like(damping), damping)
