@@ -10,8 +10,8 @@ SECTIONS = {
     "Models": "Gaussian LinearModel NonlinearModel DiscreteLinearModel DiscreteNonlinearModel "
     "FromInputs stationary",
     "Data": "Samples Increments simulate",
-    "Filters": "Kalman EKF UKF OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF CustomFilter "
-    "ConstantGain GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
+    "Filters": "Kalman EKF UKF OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF MixtureFilter "
+    "CustomFilter ConstantGain GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
     "Running": "run smooth forecast sample_paths Save Result State save_state load_state "
     "FilterError FilterWarning",
     "Fitting": "fit Fit Positive Bounded Covariance Fixed profile_likelihood FitWarning "
@@ -27,7 +27,7 @@ MEMBERS = {
     "Samples": "ts t0 from_frame",
     "Increments": "ts from_path from_frame",
     "ConstantGain": "__call__",
-    "Result": "ts doubts to_frame",
+    "Result": "ts doubts to_frame quantiles density",
     "State": "t mean var cov particles weights",
     "Fit": "summary doubts",
     "Comparison": "ts doubts to_frame",

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 __all__ = [
     "autocorrelation",
     "comparison",
+    "density",
     "estimate",
     "history",
     "innovations",
@@ -53,6 +54,38 @@ def estimate(
     ax = _axes(ax, "time", f"x{component}")
     _draw_data(ax, data, channel)
     _draw_band(ax, _times(result), mean, variance, label)
+    return ax
+
+
+def density(result: Result, component: int = 0, *, ax: "Axes | None" = None) -> "Axes":
+    """One component's density over time, which shows skew and several modes as a band cannot.
+
+    Each row is shaded relative to its own peak. The laws are those of `Result.density`.
+
+    Example:
+        >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
+        >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
+        >>> fpf.plot.density(result).get_ylabel()
+        'x0'
+    """
+    first = _diffuse_rows(_column("component", component, result.var))
+    ends = np.asarray(result.quantiles([0.001, 0.999]))[first:, :, component]
+    margin = 0.05 * np.ptp(ends) or 1.0
+    edges = np.linspace(ends.min() - margin, ends.max() + margin, 301)
+    values = (edges[:-1] + edges[1:]) / 2
+    shades = np.array(result.density(values, component))
+    # A law that is narrower than a cell could fall between two values, so its cell is marked.
+    medians = np.asarray(result.quantiles(0.5))[:, component]
+    missed = np.flatnonzero(shades.sum(1) * (edges[1] - edges[0]) < 0.5)
+    missed = missed[
+        (medians[missed] > edges[0]) & (medians[missed] < edges[-1]) & (missed >= first)
+    ]
+    shades[missed, np.searchsorted(edges, medians[missed]) - 1] = 1 / (edges[1] - edges[0])
+    shades /= np.maximum(shades.max(1, keepdims=True), np.finfo(shades.dtype).tiny)
+    ax = _axes(ax, "time", f"x{component}")
+    ax.pcolormesh(
+        _times(result), values, shades.T, cmap="Blues", shading="nearest", rasterized=True
+    )
     return ax
 
 
@@ -242,16 +275,18 @@ def variance(
     n: int | None = None,
     statistic: str = "mean",
     component: int = 0,
+    error: bool = False,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Each filter's simulation variance with 95% error bars.
+    """Each filter's simulation variance with 95% error bars, or its error.
 
     Args:
         study: The result of `variance_study`.
         against: The horizontal axis: "n", at the last time, or "time", at one size.
         n: The size for "time"; by default the study's last.
-        statistic: The variance of the estimated "mean", or of the estimated "var".
+        statistic: That of the estimated "mean", of the estimated "var", or of "log_likelihood".
         component: The state component.
+        error: Draws the root-mean-square error against the study's `reference` instead.
 
     Example:
         >>> model, data = fpf.problems.brownian(), fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
@@ -268,19 +303,21 @@ def variance(
     for name, value, choices in options:
         if value not in choices:
             raise ValueError(f"`{name}` must be one of {choices}, but is {value!r}.")
-    ax = _axes(
-        ax, "particles N" if against == "n" else "time", f"simulation variance of the {statistic}"
+    figures = study._figures(statistic)
+    if (table := figures.error if error else figures.variance) is None:
+        raise ValueError("`error=True` needs a study with a `reference`, but this one has none.")
+    quantity = f"{'error' if error else 'simulation variance'} of the {statistic.replace('_', '-')}"
+    ax, size = (
+        _axes(ax, "particles N" if against == "n" else "time", quantity),
+        study.sizes.index(n),
     )
     for k, name in enumerate(study.filters):
-        tables = (
-            table[k, :, STATISTICS.index(statistic)] for table in (study.variance, study.stderr)
+        y, stderr = (
+            _column("component", component, t[k, :, -1] if against == "n" else t[k, size])
+            for t in (table, figures.stderr)
         )
-        y, error = (
-            _column("component", component, t[:, -1] if against == "n" else t[study.sizes.index(n)])
-            for t in tables
-        )
-        x = study.sizes if against == "n" else study.ts
-        ax.errorbar(x, y, _Z * error, errorevery=max(len(x) // 12, 1), capsize=2, label=name)
+        x, bars = study.sizes if against == "n" else study.ts, None if error else _Z * stderr
+        ax.errorbar(x, y, bars, errorevery=max(len(x) // 12, 1), capsize=2, label=name)
     if against == "n":
         ax.set(xscale="log", yscale="log")
     ax.legend()

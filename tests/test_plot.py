@@ -61,3 +61,12 @@ def test_the_scale_leaves_out_a_diffuse_start_but_not_a_peak(variances, top):
     data = fpf.Samples(np.arange(8), np.zeros(8), inputs=variances)
     ax = plot.prediction(fpf.run(fpf.Kalman(), model, data), data=data, ax=Figure().subplots())
     assert_allclose(ax.get_ylim()[1], 1.1 * 1.96 * top, rtol=1e-4)
+
+
+def test_a_density_is_darkest_at_the_mean_and_shows_a_known_state():
+    model = fpf.LinearModel(A=0, C=1, prior=fpf.Gaussian(0.5, 0))
+    result = fpf.run(fpf.Kalman(), model, DATA)
+    mesh = plot.density(result).collections[0]
+    edges, shades = mesh.get_coordinates()[:, 0, 1], mesh.get_array()
+    assert_allclose(shades.max(0), 1)
+    assert_allclose(edges[shades.argmax(0)], result.mean[:, 0], atol=np.diff(edges)[0])

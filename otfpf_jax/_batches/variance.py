@@ -1,8 +1,8 @@
-"""How much a filter's estimates vary from one run to the next, on the same data."""
+"""How much a filter's estimates vary between runs on the same data, and how far they err."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,26 @@ from .._filters.base import AbstractFilter
 from .._jax.draws import required
 from .._models.base import AbstractModel
 from .._running.filtering import run
-from .._running.result import Save
+from .._running.result import Result, Save
 from .._running.state import as_key
 from .replication import Replication
 
 if TYPE_CHECKING:
     import pandas as pd
 
-STATISTICS = ("mean", "var")
+STATISTICS = ("mean", "var", "log_likelihood")
 Table = Float[np.ndarray, "filters sizes 2 T d"]
+Curves = Float[np.ndarray, "filters sizes T *d"]
+
+
+class Figures(NamedTuple):
+    """What a study found of one statistic. The fields are those of `VarianceStudy`."""
+
+    average: Curves
+    variance: Curves
+    stderr: Curves
+    bias: Curves | None
+    error: Curves | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +52,10 @@ class VarianceStudy:
         average: The statistic's average over the runs.
         variance: Its simulation variance: its variance over the runs.
         stderr: The standard error of that variance.
+        bias: The average less the `reference` filter's answer, or `None` without one.
+        error: The root-mean-square difference from that answer, or `None`.
+        log_likelihood: The same five arrays, by the same names, for the log-likelihood of the rows
+            up to each time. Their shape is (filters, sizes, T).
 
     Example:
         >>> model, data = fpf.problems.brownian(), fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
@@ -56,38 +71,82 @@ class VarianceStudy:
     average: Table
     variance: Table
     stderr: Table
+    bias: Table | None = None
+    error: Table | None = None
+    log_likelihood: Figures | None = None
 
-    def to_frame(self) -> "pd.DataFrame":
-        """A pandas frame with a row for each filter, n, statistic, time and component."""
-        import pandas as pd
+    def to_frame(self, *, log_likelihood: bool | None = None) -> "pd.DataFrame":
+        """A pandas frame with a row for each filter, n, statistic, time and component.
 
-        levels = self.filters, self.sizes, STATISTICS, self.ts, range(self.average.shape[-1])
-        index = pd.MultiIndex.from_product(
-            levels, names=["filter", "n", "statistic", "time", "component"]
-        )
-        columns = {name: getattr(self, name).ravel() for name in ("average", "variance", "stderr")}
-        return pd.DataFrame(columns, index).reset_index()
+        The log-likelihood counts as a third statistic with the one component 0. By default it is
+        listed if the study had a `reference`, as are the columns `bias` and `error`.
+        """
 
-    def slopes(self) -> "pd.DataFrame":
+        def columns(figures: Figures) -> dict[str, np.ndarray]:
+            return {name: x for name, x in figures._asdict().items() if x is not None}
+
+        levels = {"filter": self.filters, "n": self.sizes, "time": self.ts}
+        return self._frame(columns, levels, 2, log_likelihood)
+
+    def slopes(self, *, log_likelihood: bool | None = None) -> "pd.DataFrame":
         """A pandas frame of the slope of log variance against log N at the last time.
 
-        It has a row for each filter, statistic and component. Monte Carlo error gives −1. The
-        slope is NaN where a variance is zero.
+        It has a row for each filter, statistic and component, as in `to_frame`. Monte Carlo error
+        gives −1. The slope is NaN where a variance is zero. With a `reference`, `error_slope` is
+        that of log `error`, for which Monte Carlo gives −½ and a lasting bias 0.
         """
-        import pandas as pd
-
         if len(set(self.sizes)) < 2:
             raise ValueError(
                 f"A slope needs two different `sizes`, but the study has {self.sizes}."
             )
         logs = np.log(self.sizes) - np.log(self.sizes).mean()
-        weights = (logs / (logs**2).sum())[:, None, None]
-        variance = np.where(self.variance > 0, self.variance, np.nan)[:, :, :, -1]
-        slope = (weights * np.log(variance)).sum(1)
-        error = np.sqrt(((weights * self.stderr[:, :, :, -1] / variance) ** 2).sum(1))
-        levels = self.filters, STATISTICS, range(slope.shape[-1])
-        index = pd.MultiIndex.from_product(levels, names=["filter", "statistic", "component"])
-        return pd.DataFrame({"slope": slope.ravel(), "stderr": error.ravel()}, index).reset_index()
+        weights = (logs / (logs**2).sum())[:, None]
+
+        def last(curves: Curves) -> np.ndarray:
+            return np.where(curves > 0, curves, np.nan)[:, :, -1]
+
+        def columns(figures: Figures) -> dict[str, np.ndarray]:
+            relative = figures.stderr[:, :, -1] / last(figures.variance)
+            found = {
+                "slope": (weights * np.log(last(figures.variance))).sum(1),
+                "stderr": np.sqrt(((weights * relative) ** 2).sum(1)),
+            }
+            if figures.error is not None:
+                found["error_slope"] = (weights * np.log(last(figures.error))).sum(1)
+            return found
+
+        return self._frame(columns, {"filter": self.filters}, 1, log_likelihood)
+
+    def _figures(self, statistic: str) -> Figures:
+        """Those of one statistic, with a last axis for its components."""
+        if statistic == "log_likelihood":
+            return jax.tree.map(lambda x: x[..., None], self.log_likelihood)
+        tables = Figures(self.average, self.variance, self.stderr, self.bias, self.error)
+        return jax.tree.map(lambda x: x[:, :, STATISTICS.index(statistic)], tables)
+
+    def _frame(
+        self,
+        columns: Callable[[Figures], dict[str, np.ndarray]],
+        levels: Mapping[str, Iterable],
+        outer: int,
+        log_likelihood: bool | None,
+    ) -> "pd.DataFrame":
+        """Each statistic's columns, whose axes are the `levels` and the component.
+
+        The rows are ordered by the first `outer` levels, and then by the statistic.
+        """
+        import pandas as pd
+
+        listed, parts = self.error is not None if log_likelihood is None else log_likelihood, []
+        for statistic in STATISTICS[: 2 + listed]:
+            found = columns(self._figures(statistic))
+            shape, axes = next(iter(found.values())).shape, list(levels.items())
+            axes.insert(outer, ("statistic", [statistic]))
+            names, labels = zip(*axes, ("component", range(shape[-1])), strict=True)
+            index = pd.MultiIndex.from_product(labels, names=names)
+            part = pd.DataFrame({name: x.ravel() for name, x in found.items()}, index).reset_index()
+            parts.append(part.set_axis(np.arange(len(part)) // np.prod(shape[outer:])))
+        return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
 
 
 def variance_study(
@@ -102,10 +161,12 @@ def variance_study(
     every: int = 1,
     chunk_size: int | None = None,
     devices: Sequence[jax.Device] | None = None,
+    reference: AbstractFilter | None = None,
 ) -> VarianceStudy:
     """Measures the simulation variance of several filters against N and time.
 
-    Its memory does not grow with the number of repetitions.
+    Variance alone flatters a filter that is steadily wrong, so give a `reference` if there is one.
+    The study's memory does not grow with the number of repetitions.
 
     Args:
         filters: Functions from N to a filter, by name; or a list of classes such as `OTFPF`.
@@ -117,6 +178,8 @@ def variance_study(
         every: Keeps every k-th time.
         chunk_size: As in `replicate`.
         devices: As in `replicate`.
+        reference: A filter whose answer counts as the truth, such as `Kalman()` on a linear model
+            or `MixtureFilter(512)` on a small one. The study then has the bias and the error too.
 
     Example:
         >>> model, data = fpf.problems.brownian(), fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
@@ -139,18 +202,36 @@ def variance_study(
     as_count("the length of sizes", len(sizes), 1)
     repetitions, save = as_count("repetitions", repetitions, 2), Save(cov=False, every=every)
 
+    key = as_key(required(key, "draw the runs"))
+
+    def statistics(result: Result) -> Float[Array, "T 2*d+1"]:
+        return jnp.hstack([result.mean, result.var, result.log_likelihoods.cumsum()[::every, None]])
+
     def measure(filter: AbstractFilter, n: int) -> np.ndarray:
         def once(key: PRNGKeyArray) -> Array:
-            result = run(filter, model, data, key=key, save=save)
-            return jnp.stack([result.mean, result.var])
+            return statistics(run(filter, model, data, key=key, save=save))
 
-        own_key = jax.random.fold_in(as_key(required(key, "draw the runs")), n)
+        own_key = jax.random.fold_in(key, n)
         return _moments(Replication(once, repetitions, own_key, chunk_size, devices).chunks())
 
+    truth = None
+    if reference is not None:
+        if not isinstance(reference, AbstractFilter):
+            raise TypeError(
+                f"`reference` must be a filter, such as `MixtureFilter(512)`, but is {reference!r}."
+            )
+        # No size is 0, so this key is no run's.
+        truth = statistics(run(reference, model, data, key=jax.random.fold_in(key, 0), save=save))
     tables = np.array([[measure(make(n), n) for n in sizes] for make in named.values()])
-    return VarianceStudy(
-        tuple(named), sizes, np.asarray(data.ts)[::every], repetitions, *np.moveaxis(tables, 2, 0)
-    )
+    average, variance, stderr = np.moveaxis(tables, 2, 0)
+    figures = Figures(average, variance, stderr, None, None)
+    if truth is not None:
+        bias = average - np.asarray(truth)
+        error = np.sqrt(bias**2 + variance * (repetitions - 1) / repetitions)
+        figures = figures._replace(bias=bias, error=error)
+    of_state: Figures = jax.tree.map(lambda x: np.stack(np.split(x[..., :-1], 2, -1), 2), figures)
+    of_likelihood, ts = jax.tree.map(lambda x: x[..., -1], figures), np.asarray(data.ts)[::every]
+    return VarianceStudy(tuple(named), sizes, ts, repetitions, *of_state, of_likelihood)
 
 
 def _moments(chunks: Iterable[np.ndarray]) -> np.ndarray:

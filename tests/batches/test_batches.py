@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from cases import KEY, linear, record
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import otfpf_jax as fpf
 
@@ -107,3 +108,26 @@ def test_a_study_finds_the_monte_carlo_slope_and_can_be_drawn():
     assert_allclose(
         fpf.plot.variance(study).lines[0].get_ydata().astype(float)[-1], row["variance"]
     )
+
+
+def test_a_reference_shows_the_bias_that_variance_hides():
+    """An inflation of 2 gives four times the variance, and the same answer for every key."""
+    prior, R, Q, data = 2.0, 1.0, 0.5, fpf.Samples([0, 1], [1.0, 0.0])
+    model = fpf.LinearModel(A=0, C=1, Q=Q, R=R, prior=fpf.Gaussian(0, prior))
+    filters = {"wide": lambda n: fpf.OTFPF(n, init="matched", inflation=2)}
+    options = {"sizes": [4, 8], "repetitions": 3, "key": KEY}
+    study = fpf.variance_study(filters, model, data, reference=fpf.Kalman(), **options)
+    var, mean = prior * R / (prior + R), prior / (prior + R)
+    right, wrong = (stats.norm.logpdf(0, mean, (k * var + Q + R) ** 0.5) for k in (1, 4))
+    assert study.variance.shape == study.error.shape == (1, 2, 2, 2, 1)
+    assert study.variance.max() < 1e-20
+    assert_allclose(study.bias[0, :, 1, 0, 0], 3 * var)
+    assert_allclose(study.log_likelihood.bias[0], [[0, wrong - right]] * 2, atol=1e-12)
+    frame = study.to_frame().query("statistic == 'log_likelihood' and time == 1")
+    assert list(frame["n"]) == [4, 8]
+    assert_allclose(frame["error"], abs(wrong - right))
+    assert_allclose(study.slopes().iloc[2]["error_slope"], 0, atol=1e-9)
+    line = fpf.plot.variance(study, statistic="log_likelihood", error=True).lines[0]
+    assert_allclose(line.get_ydata().astype(float), abs(wrong - right))
+    plain = study.to_frame(log_likelihood=False)
+    assert_allclose(plain["average"].to_numpy().reshape(study.average.shape), study.average)

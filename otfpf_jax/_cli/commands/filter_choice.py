@@ -25,6 +25,7 @@ _ENSEMBLE_FILTERS: dict[str, Callable[[int], AbstractFilter]] = {
     "enkf": fpf.EnKF,
     "bootstrap": fpf.BootstrapFilter,
     "etpf": fpf.ETPF,
+    "mixture": fpf.MixtureFilter,
 }
 _DEFAULT_PARTICLES = 100
 
@@ -59,8 +60,8 @@ def chosen_filter(arguments: argparse.Namespace, model: AbstractModel) -> Abstra
             raise CommandError(f"the {kind} filter has no particles. Add --filter otfpf, say.")
         return filter
     particles = particles or _DEFAULT_PARTICLES
-    if name == "etpf" and particles > limits.ETPF_PARTICLES:
-        raise CommandError(f"etpf takes at most {limits.ETPF_PARTICLES:,} particles.")
+    if name in ("etpf", "mixture") and particles > limits.PAIRED_PARTICLES:
+        raise CommandError(f"{name} takes at most {limits.PAIRED_PARTICLES:,} particles.")
     return _ENSEMBLE_FILTERS[name](particles)
 
 

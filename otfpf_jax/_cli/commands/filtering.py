@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -83,12 +84,29 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
         help="add this many rows after the last, at the data's usual spacing",
     )
     add("--predictions", action="store_true", help="add each observed column as predicted")
+    add(
+        "--quantiles",
+        type=_levels,
+        default=(),
+        metavar="LEVELS",
+        help="add these quantiles of each state, such as 0.05,0.5,0.95",
+    )
     add("--state", type=Path, metavar="FILE", help="go on from a state that --save-state wrote")
     add("--save-state", type=Path, metavar="FILE", help="write the state after the last row")
     add("--plot", type=plot_path, metavar="FILE", help="draw the estimates: .png, .svg or .pdf")
     add_read_options(parser)
     add_cache_option(parser)
     parser.set_defaults(handler=_filter)
+
+
+def _levels(text: str) -> tuple[float, ...]:
+    try:
+        levels = tuple(dict.fromkeys(map(float, text.split(","))))
+    except ValueError:
+        levels = ()
+    if not levels or not all(0 < level < 1 for level in levels):
+        raise argparse.ArgumentTypeError("expected numbers between 0 and 1, such as 0.05,0.5,0.95")
+    return levels
 
 
 def _filter(arguments: argparse.Namespace) -> None:
@@ -101,7 +119,7 @@ def _filter(arguments: argparse.Namespace) -> None:
     tables = read_tables(arguments.data, data, ReadOptions.from_arguments(arguments), notes, roles)
     model = checked_model(file, values, first_inputs(file, tables[0].frame))
     predicted = [f"{name}_predicted" for name in data.observe if arguments.predictions]
-    names = _state_names(file, len(model.prior.mean), predicted)
+    names = _state_names(file, len(model.prior.mean), predicted, arguments.quantiles)
     if arguments.plot and max(len(names) + len(data.observe), len(tables)) > limits.PLOT_PANELS:
         raise CommandError(
             f"--plot draws at most {limits.PLOT_PANELS} states and columns, or series."
@@ -125,7 +143,7 @@ def _filter(arguments: argparse.Namespace) -> None:
         from otfpf_jax._cli.commands.estimate_figure import save_figure
 
         save_figure(arguments.plot, [(x.result, x.frame) for x in filtered], model, names, data)
-    text = _format_estimates(filtered, names, predicted, data.series)
+    text = _format_estimates(filtered, names, predicted, arguments.quantiles, data.series)
     if arguments.output:
         write_text(arguments.output, text)
     else:
@@ -153,12 +171,14 @@ def _filter_series(
     else:
         frame = rows_after_state(table, state, file, roles, notes)
     extended = with_forecast_rows(frame, arguments.forecast, file.data, roles, state, notes)
-    estimate = fpf.smooth if arguments.smooth else fpf.run
+    # An ensemble's quantiles are those of its particles.
+    save = fpf.Save(cov=False, particles=bool(arguments.quantiles) and hasattr(method, "n"))
+    estimate = partial(fpf.smooth if arguments.smooth else fpf.run, key=key, state=state, save=save)
     if arguments.forecast and file.data.interpolate == "spline":
-        result = estimate(method, model, build_data(frame, file), key=key, state=state, save=_SAVE)
+        result = estimate(method, model, build_data(frame, file))
         longer = _with_held_forecast(result, method, model, file, table, extended, notes)
         return _Filtered(table.name, frame, extended.index, longer, result.state)
-    result = estimate(method, model, build_data(extended, file), key=key, state=state, save=_SAVE)
+    result = estimate(method, model, build_data(extended, file))
     last = result
     if arguments.forecast and arguments.save_state:
         # The state to save is that after the data, without the forecast.
@@ -187,7 +207,8 @@ def _with_held_forecast(
     # These rows are on no line of the file.
     unwritten = [table._replace(lines=table.lines[:0])]
     with errors_in_file_terms(unwritten, file.data):
-        ahead = fpf.run(method, model, future, state=result.state, save=_SAVE)
+        save = fpf.Save(cov=False, particles=result.particles is not None)
+        ahead = fpf.run(method, model, future, state=result.state, save=save)
     notes += [Doubt(in_file_terms(x, unwritten, file.data)) for x in ahead.doubts()]
     rows = ({name: getattr(x, name) for name in THINNED} for x in (result, ahead))
     both = jax.tree.map(lambda a, b: np.concatenate([a, np.asarray(b)[repeated:]]), *rows)
@@ -195,19 +216,34 @@ def _with_held_forecast(
 
 
 def _format_estimates(
-    filtered: Sequence[_Filtered], names: list[str], predicted: list[str], series_column: str | None
+    filtered: Sequence[_Filtered],
+    names: list[str],
+    predicted: list[str],
+    levels: Sequence[float],
+    series_column: str | None,
 ) -> str:
-    frames = [
-        x.result.to_frame(names, predictions=predicted or False).set_axis(x.times) for x in filtered
-    ]
-    return format_series(frames, [x.name for x in filtered], series_column)
+    def frame_of(series: _Filtered) -> pd.DataFrame:
+        frame = series.result.to_frame(names, predictions=predicted or False)
+        if levels:
+            quantiles = np.asarray(series.result.quantiles(levels)).transpose(0, 2, 1)
+            frame[_quantile_names(names, levels)] = quantiles.reshape(len(frame), -1)
+        return frame.set_axis(series.times)
+
+    return format_series(list(map(frame_of, filtered)), [x.name for x in filtered], series_column)
 
 
-def _state_names(file: ModelFile, count: int, predicted: list[str]) -> list[str]:
+def _quantile_names(names: list[str], levels: Sequence[float]) -> list[str]:
+    return [f"{name}_q{level}" for name in names for level in levels]
+
+
+def _state_names(
+    file: ModelFile, count: int, predicted: list[str], levels: Sequence[float]
+) -> list[str]:
     """The names of the state's components, which must not repeat a column of the output."""
     names = list(file.model.states or (f"x{k}" for k in range(count)))
     columns = Counter(filter(None, [file.data.series, file.data.time_name]))
     columns.update(label for name in (*names, *predicted) for label in (name, f"{name}_std"))
+    columns.update(_quantile_names(names, levels))
     name, repeats = columns.most_common(1)[0]
     if repeats > 1:
         raise CommandError(
