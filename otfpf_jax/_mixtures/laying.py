@@ -28,7 +28,17 @@ from .._jax.tracing import without_derivatives
 from .._linalg.kernels import cholesky, epsilon, identity, invert_lower, matmul
 from .lattice import first_shift, lattice, next_shift
 from .merging import merged
-from .proposal import adapted, effective_size, enough_points, joined, ladder, power, widened
+from .proposal import (
+    Feature,
+    adapted,
+    effective_size,
+    enough_points,
+    joined,
+    ladder,
+    ladder_down,
+    power,
+    widened,
+)
 from .transport import Nodes, transported
 from .whitening import Components, Points, Whitening
 
@@ -36,8 +46,8 @@ from .whitening import Components, Points, Whitening
 _LEAST_RESOLUTION = 2.2
 # At this many, half of the covariance goes into every kernel, however far from Gaussian π is.
 _HALF_RESOLUTION = 4.0
-# Neighbours share their weights over this many spacings of the lattice.
-_SHARING_WIDTH = 0.7
+# Neighbours share their weights over this many lattice spacings, in one dimension and in more.
+_SHARING_WIDTHS = 0.7, 0.52
 # The share of q that goes to the ladder, for a likelihood with light tails and with heavy ones.
 _LADDER_SHARE, _HEAVY_LADDER_SHARE = 0.15, 0.4
 # At this squared Hellinger distance from π, the guide counts half as a control variate.
@@ -47,6 +57,11 @@ _CONTROL_DISTANCE = 0.03
 _CONTROL_RESOLUTION = 20.0
 # At this distance of the guide from a Gaussian, the points follow half of its movement.
 _FOLLOWING_DISTANCE = 0.05
+# Shrinking replaces half of the sharing at this distance of π from a Gaussian in two dimensions,
+# and never more than this share of it.
+_GAUSSIAN_DISTANCE, _MOST_REPLACED = 0.01, 0.75
+# Kernels overlap if their variance, relative to that of their means, is this over n^(2/d).
+_OVERLAP = 9.0
 # The points cannot hold π if the kernels blur away so much of its distance from a Gaussian.
 _MOST_BLURRED = 0.03
 
@@ -58,7 +73,7 @@ def has_points(n: int, d: int) -> bool:
 
 def spacing_share(n: int, rank: Array | int) -> Array:
     """The share h² of a Gaussian's covariance at which kernels on n points in it just overlap."""
-    return jnp.maximum(1 / (1 + n ** (2 / rank) / 9), _least_share(n, rank))
+    return jnp.maximum(1 / (1 + n ** (2 / rank) / _OVERLAP), _least_share(n, rank))
 
 
 class Laid(NamedTuple):
@@ -83,6 +98,7 @@ def conditioned(
     log_likelihood: Callable[[Points], Float[Array, " n"]],
     guide: Mixture,
     heavy_tails: bool,
+    feature: Feature | None,
 ) -> Laid:
     """The target forecast × likelihood. It must lie on the same subspace as the guide."""
     frame, q = _around(guide)
@@ -94,6 +110,7 @@ def conditioned(
     def lay() -> tuple[Nodes, Bool[Array, " n"]]:
         share = _HEAVY_LADDER_SHARE if heavy_tails else _LADDER_SHARE
         rungs = ladder(*frame.standard(forecast.moments()), share)
+        rungs = rungs if feature is None else joined(rungs, ladder_down(feature, frame))
         return adapted(q, rungs, _lattice_of(guide), frame, log_target)
 
     nodes, possible = without_derivatives(lay)
@@ -153,8 +170,14 @@ def _from_points(
     # Sharing among neighbours keeps modes apart, but where the points are sparse it also distorts
     # a Gaussian. Shrinking towards the mean does neither, so it takes over as π nears a Gaussian.
     normal = jax.nn.softmax(volumes - 0.5 * (nodes.points**2).sum(1))
-    gaussian = jnp.where(rank > 1, _closeness(weights, normal, 0.01 * (rank - 1).clip(1) ** 2), 0)
-    width = _SHARING_WIDTH * (1 - 0.75 * gaussian) ** 0.5 * n ** (-1 / rank)
+    gaussian = jnp.where(
+        rank > 1, _closeness(weights, normal, _GAUSSIAN_DISTANCE * (rank - 1).clip(1) ** 2), 0
+    )
+    width = (
+        jnp.where(rank > 1, *_SHARING_WIDTHS[::-1])
+        * (1 - _MOST_REPLACED * gaussian) ** 0.5
+        * n ** (-1 / rank)
+    )
     share = jnp.maximum(gaussian * spacing_share(n, rank), _least_share(n, rank))
 
     white, masses = merged(nodes, width, weights, points)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.lockstep import lockstep_loop
-from .._linalg.kernels import identity, invert_lower, row_norms, triangularise
+from .._linalg.kernels import identity, invert_lower, matmul, row_norms, triangularise
 from .transport import Nodes, transported
 from .whitening import Components, Points, Whitening
 
@@ -52,6 +52,32 @@ def ladder(mean: Float[Array, " d"], root: Float[Array, "d d"], share: float) ->
     roots = 0.9 * (unit + fractions[:, None, None] * (root - unit))
     logs = jnp.full(_RUNGS, np.log(share / _RUNGS / (1 - share)), mean.dtype)
     return Components(logs, fractions[:, None] * mean, roots)
+
+
+class Feature(NamedTuple):
+    """A peak or an edge of the target in some output s.
+
+    Attributes:
+        direction: The state's covariance with s, over the standard deviation σ of s.
+        distance: How many σ it lies from the mean of s.
+        sharpness: σ over its width.
+    """
+
+    direction: Float[Array, " d"]
+    distance: Float[Array, ""]
+    sharpness: Float[Array, ""]
+
+
+def ladder_down(feature: Feature, frame: Whitening) -> Components:
+    """Components that narrow by equal factors from N(0, I) onto a feature, if it is sharp."""
+    axis, sharpness = matmul(frame.inverse, feature.direction), feature.sharpness.clip(1)
+    steps = (np.arange(1, _RUNGS + 1) / _RUNGS).astype(axis.dtype)
+    widths, along = sharpness**-steps, axis[:, None] * axis
+    unit = identity(len(axis), axis)
+    roots = jax.vmap(lambda width: triangularise(unit - (1 - width) * along))(widths)
+    means = (1 - widths**2)[:, None] * feature.distance * axis
+    mass = (0.4 * jnp.log(sharpness / 1.5)).clip(0, 1.5)
+    return Components(jnp.log(mass / _RUNGS) + 0 * widths, means, _SCALE * roots)
 
 
 def widened(guide: Components, rank: Array) -> tuple[Components, Float[Array, ""]]:

@@ -64,6 +64,7 @@ def run(
         data: `Samples` or `Increments`.
         key: Needed only where something is drawn. A `state` remembers its key.
         particles: Shape (N, d). They are used as they are, in place of a draw from the prior.
+            `MixtureFilter` makes each a narrow Gaussian, and keeps their mean and covariance.
         state: An earlier result's `.state`, which takes the place of the prior and of `t0`.
             Filtering in pieces equals filtering at once, and the log-likelihoods add up. Only a
             spline of the inputs differs a little, since it cannot see the next piece's rows.

@@ -1,6 +1,7 @@
 """`MixtureFilter` where it meets gaps, singular laws, wide priors, states and transformations."""
 
 import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -267,3 +268,24 @@ def test_a_quantile_has_its_derivative_and_a_path_has_none():
 
     assert_allclose(jax.jit(jax.grad(upper))(4.0), stats.norm.ppf(0.9) / 4)
     assert np.isnan(jax.jit(jax.grad(drawn))(4.0))
+
+
+@pytest.mark.parametrize("variance", [1e4, 1e6])
+def test_a_first_count_of_zero_under_a_wide_prior_keeps_its_edge(variance):
+    y, x = np.array([0, 2, 3, 1]), np.linspace(-30, 5, 35001)
+    prior = fpf.Gaussian(0, variance)
+    model = fpf.DiscreteLinearModel(F=1, C=1, Q=0, sensor=fpf.sensors.Poisson(), prior=prior)
+    joint = stats.norm.pdf(x, 0, variance**0.5) * stats.poisson.pmf(y[:, None], np.exp(x)).prod(0)
+    result = fpf.run(fpf.MixtureFilter(128), model, rows(np.r_[y[0], np.nan, np.nan, y[1:]]))
+    assert_allclose(result.log_likelihood, np.log(joint.sum() * 1e-3), atol=0.05)
+    assert_allclose(result.mean[-1, 0], joint @ x / joint.sum(), atol=0.02)
+
+
+def test_a_state_file_of_version_3_opens_and_goes_on():
+    """It holds N(1, 4) after the readings 4.1 and 3.9 of x², with R = 0.01."""
+    state = fpf.load_state(Path(__file__).parents[1] / "fixtures/states_v3/mixture.npz")
+    model = discrete(observe=lambda t, x, u: x**2, Q=0, R=0.01, prior=fpf.Gaussian(1, 4))
+    y, x = np.array([[4.1], [3.9], [4.05]]), np.linspace(-3, 3, 60001)
+    joint = stats.norm.pdf(x, 1, 2) * stats.norm.pdf(y, x**2, 0.1).prod(0)
+    result = fpf.run(FILTER, model, fpf.Samples([2], y[2]), state=state)
+    assert_allclose(result.mean[0, 0], joint @ x / joint.sum(), atol=0.02)

@@ -29,7 +29,7 @@ from ..._jax.tracing import without_derivatives
 from ..._linalg.factored import Factored
 from ..._mixtures.laying import relaid, split
 from ..._models.base import AbstractModel, gaussian_form
-from ..._models.intervals import Interval
+from ..._models.intervals import Interval, dosed
 from ..._models.transition import Time
 from .bending import MOST_BEND, bend
 from .undefined import where_defined
@@ -132,35 +132,36 @@ class MixtureForecast(AbstractForecast[Mixture, MixturePrediction]):
             mixture, unresolved = _relaid_unless_first(now)
         if self.splits:
             mixture = where_defined(mixture, lambda x: form.dynamics(t, x, interval.held))
-        if self.bends:
-            bend_over = partial(bend, model, mixture, t, interval.held)
-            if self.most_stretches(model, interval) > 1:
-                length = partial(_length, model, bend_over, mixture)
-                wanted = without_derivatives(length, span, MOST_STRETCHES - now.number)
-                span = jnp.where(wanted < span, wanted, span)
-            unresolved |= (span > 0) & (without_derivatives(bend_over, span) > MOST_BEND)
+        # What the dynamics will meet is the mixture after any impulse.
+        ahead = dosed(model, mixture.particles, _part(interval, now.elapsed, span))
+        bend_over = partial(
+            bend, model, dataclasses.replace(mixture, particles=ahead), t, interval.held
+        )
+        if self.most_stretches(model, interval) > 1:
+            length = partial(_length, model, bend_over, mixture)
+            wanted = without_derivatives(length, span, MOST_STRETCHES - now.number)
+            span = jnp.where(wanted < span, wanted, span)
         stretch = Stretch(mixture, now.elapsed, span)
         moved, status = self.moved(model, interval, stretch, smoothing=False)
         if now.status is not None:
             status = select(now.status.ok, status, now.status)
         elapsed = jnp.where(span < interval.span - now.elapsed, now.elapsed + span, interval.span)
         mixture = dataclasses.replace(mixture, particles=moved.mean, kernels=moved.factored)
+        if self.bends:
+            bent = without_derivatives(bend_over, span)
+            if not model.discrete:
+                # The drift may have carried the components to where it bends more.
+                at_end = partial(bend, model, mixture, t + span, interval.held)
+                bent = jnp.maximum(bent, without_derivatives(at_end, span / 2))
+            unresolved |= (span > 0) & (bent > MOST_BEND)
         return Walk(mixture, now.number + 1, elapsed, unresolved, status), stretch
 
     def moved(
         self, model: AbstractModel, interval: Interval, stretch: Stretch, smoothing: bool
     ) -> tuple[Moments, Status]:
         """Each component at the stretch's end. For a smoother, its whitened start comes after."""
-        start, m = interval.start + stretch.elapsed, len(interval.y)
-        part = dataclasses.replace(
-            interval,
-            start=start,
-            end=start + stretch.span,
-            span=stretch.span,
-            observed=jnp.zeros_like(interval.observed),
-            due=None if interval.due is None else interval.due & (stretch.elapsed == 0),
-            smoothing=smoothing,
-        )
+        part, m = _part(interval, stretch.elapsed, stretch.span), len(interval.y)
+        part = dataclasses.replace(part, smoothing=smoothing)
 
         def one(component: Moments) -> tuple[Moments, Status]:
             found = self.each(model, component, part, Keys())
@@ -175,6 +176,19 @@ class MixtureForecast(AbstractForecast[Mixture, MixturePrediction]):
 def unfinished(interval: Interval, now: Walk) -> Bool[Array, ""]:
     """Whether another stretch follows. Even an interval with no span has one, for its impulse."""
     return (now.number == 0) | ((now.elapsed < interval.span) & (now.number < MOST_STRETCHES))
+
+
+def _part(interval: Interval, elapsed: Time, span: Time) -> Interval:
+    """A stretch as an interval, which ends in no observation. Only the first has the impulse."""
+    start = interval.start + elapsed
+    return dataclasses.replace(
+        interval,
+        start=start,
+        end=start + span,
+        span=span,
+        observed=jnp.zeros_like(interval.observed),
+        due=None if interval.due is None else interval.due & (elapsed == 0),
+    )
 
 
 def _relaid_unless_first(now: Walk) -> tuple[Mixture, Bool[Array, ""]]:

@@ -35,6 +35,7 @@ from ..._models.sensors.readings import Angle, StudentT, wrapped
 from ..._updates.base import AbstractUpdate, Expected, Report
 from ..._updates.weights import log_likelihoods
 from .bending import MOST_BEND, output_bend
+from .features import sharpest_feature
 from .forecast import MixturePrediction
 from .undefined import where_defined
 
@@ -109,7 +110,10 @@ class MixtureUpdate(AbstractUpdate[MixturePrediction, Mixture]):
         parts = forecast if whole else where_defined(relaid(forecast).mixture, output)
         guide, report, bend = self._guide(model, parts, interval)
         weigh, heavy = partial(_log_likelihoods, model, interval), has(StudentT, Density)
-        posterior, total, missed = conditioned(forecast, lambda x: weigh(x)[0], guide, heavy)
+        feature = sharpest_feature(model, _with_outputs(model, guide.moments(), interval))
+        posterior, total, missed = conditioned(
+            forecast, lambda x: weigh(x)[0], guide, heavy, feature
+        )
         if affine and m == 1:
             missed |= jnp.abs(total - report.log_likelihood) > _MOST_DISAGREEMENT
         # The first component holds only the far tails. A reading that it alone explains lies
@@ -120,7 +124,7 @@ class MixtureUpdate(AbstractUpdate[MixturePrediction, Mixture]):
 
     def _guide(self, model: AbstractModel, forecast: Mixture, interval: Interval) -> _Guide:
         def one(component: Moments) -> tuple[Moments, Report, Status, Array]:
-            joint = SigmaForecast(_Still())(model, component, interval, Keys())
+            joint = _with_outputs(model, component, interval)
             posterior, report = self.each(model, joint, None)
             failed = ~jnp.isfinite(report.log_likelihood + posterior.mean.sum())
             status = Status.of(resolved([*joint.faults, *report.faults], failed))
@@ -152,6 +156,10 @@ class _Still(AbstractMotion):
         self, model: AbstractModel, moving: Augmented, interval: Interval, key: Key
     ) -> tuple[Augmented, list[Fault]]:
         return moving, []
+
+
+def _with_outputs(model: AbstractModel, state: Moments, interval: Interval) -> GaussianPrediction:
+    return SigmaForecast(_Still())(model, state, interval, Keys())
 
 
 def _has_affine_outputs(model: AbstractModel, interval: Interval) -> bool:
