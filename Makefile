@@ -3,7 +3,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
 BENCH_PYTHON ?= $(NEWEST_PYTHON)
 
-.PHONY: demo paper test test-slow test-newest examples lint typecheck notebooks api pictures bench-env
+.PHONY: demo paper test test-slow test-newest examples lint typecheck notebooks api pictures bench-env sqmc-env
 
 demo: .venv/installed
 	mkdir -p output
@@ -50,6 +50,11 @@ pictures: .venv/installed-dev
 bench-env:
 	$(BENCH_PYTHON) -m venv .venv-bench
 	.venv-bench/bin/python -m pip install --quiet --editable '.[bench]'
+
+# The package `particles` needs NumPy 1, which JAX no longer takes.
+sqmc-env:
+	$(PYTHON) -m venv .venv-sqmc
+	.venv-sqmc/bin/python -m pip install --quiet particles
 
 .venv/bin/python:
 	$(PYTHON) -m venv .venv
