@@ -212,7 +212,20 @@ def _log_poisson(count: Scalar, log_rate: Outputs) -> Outputs:
     size = jnp.where(some, count, 1)
     gap = log_rate - jnp.log(size)
     at_peak = -_stirling_gap(count)
-    return at_peak - jnp.where(some, size * (jnp.expm1(gap) - gap), jnp.exp(log_rate))
+    return at_peak - jnp.where(some, size * _exp_beyond_line(gap), jnp.exp(log_rate))
+
+
+def _exp_beyond_line(g: Outputs) -> Outputs:
+    """eᵍ − 1 − g, by its series near zero.
+
+    The compiler may compute g once for each of its uses, and round the copies differently. The
+    subtraction would leave that difference, which a large count then multiplies.
+    """
+    near = jnp.abs(g) < 0.05
+    small, series = jnp.where(near, g, 0), jnp.zeros_like(g)
+    for k in range(9, 1, -1):
+        series = small * series + 1 / math.factorial(k)
+    return jnp.where(near, small**2 * series, jnp.expm1(g) - g)
 
 
 def _log_binomial(successes: Scalar, failures: Scalar, log_odds: Outputs) -> Outputs:
