@@ -13,12 +13,14 @@ from ._filters.enkf import EnKF
 from ._filters.etpf import ETPF
 from ._filters.fpf import FPF
 from ._filters.kalman import Kalman
+from ._filters.laplace import Laplace
 from ._filters.mixture import MixtureFilter
 from ._filters.otfpf import OTFPF
 from ._filters.ukf import UKF
-from ._fitting.fitting import Fit, FitWarning, fit
+from ._fitting.fitting import fit
 from ._fitting.parameters import Bounded, Covariance, Fixed, Positive
 from ._fitting.profiling import profile_likelihood
+from ._fitting.report import Fit, FitWarning
 from ._forecasts.feedback import optimal_skew
 from ._health.doubts import FilterWarning
 from ._models.from_inputs import FromInputs
@@ -69,6 +71,7 @@ __all__ = [
     "Gaussian",
     "Increments",
     "Kalman",
+    "Laplace",
     "LinearModel",
     "MixtureFilter",
     "NonlinearModel",

@@ -1,6 +1,6 @@
 """Checks of a filter's consistency: whether its errors are as large as it says they are.
 
-They work under `jit` and `vmap`. Below, eₖ is row k of `Result.innovations`: the innovation, times
+All but `likelihood_error` work under `jit` and `vmap`. Below, eₖ is row k of `Result.innovations`: the innovation, times
 the inverse of a square root of its covariance. For the NIS, the NEES and their tests see
 Bar-Shalom, Li and Kirubarajan (2001), "Estimation with Applications to Tracking and Navigation".
 """
@@ -13,12 +13,22 @@ from jax.scipy.stats import chi2
 from jaxtyping import Array, Float
 
 from ._arrays import RealArrayLike, as_columns, as_count
+from ._fitting.likelihood_error import LikelihoodError, likelihood_error
 from ._jax.promotion import usual_promotion
 from ._linalg.factored import Factored
 from ._linalg.kernels import left_inverse, matmul
 from ._running.result import Result
 
-__all__ = ["ChiSquared", "autocorrelation", "innovation_test", "nees", "nis", "whiteness_test"]
+__all__ = [
+    "ChiSquared",
+    "LikelihoodError",
+    "autocorrelation",
+    "innovation_test",
+    "likelihood_error",
+    "nees",
+    "nis",
+    "whiteness_test",
+]
 
 
 class ChiSquared(NamedTuple):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from . import diagnostics
 from ._batches.variance import STATISTICS, VarianceStudy
 from ._data.records import Samples
-from ._fitting.fitting import Fit
+from ._fitting.report import Fit
 from ._running.comparison import Comparison
 from ._running.result import Result
 

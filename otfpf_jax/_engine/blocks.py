@@ -259,7 +259,7 @@ def sweep(
     row = jnp.clip(done.status.row - lead, 0, length - 1)
     status = done.status.prefixed("At t = %s (row %s), ", record.rows.steps.end[row], row)
     apart = min(every, length) // sizes.stride
-    outputs = jax.tree.map(lambda x: x[lead : lead + length], done.rows)
+    outputs = done.rows if whole else jax.tree.map(lambda x: x[lead : lead + length], done.rows)
     snapshots = jax.tree.map(
         lambda x: x[: (length - 1) // every * apart + 1 : apart], done.snapshots
     )

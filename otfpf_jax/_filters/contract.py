@@ -47,8 +47,9 @@ class Contract:
         if model.sensor is not None and not can.takes_sensors:
             raise ValueError(
                 f"This `{type(filter).__name__}` needs normal noise, which the model's `sensor` "
-                "has not. `UKF()`, `EKF()`, `MixtureFilter(n)`, `BootstrapFilter(n)` and `ETPF(n)` "
-                "take any sensor, and so does `OTFPF(n)` with its default gain and no localization."
+                "has not. `UKF()`, `EKF()`, `Laplace()`, `MixtureFilter(n)`, `BootstrapFilter(n)` "
+                "and `ETPF(n)` take any sensor, and so does `OTFPF(n)` with its default gain and "
+                "no localization."
             )
         if task.parallel and not can.parallel:
             raise ValueError(

@@ -10,6 +10,7 @@ from .._forecasts.sigma_points import SigmaForecast
 from .._integration.solvers import Stepping
 from .._methods.base import AbstractMethod, Task
 from .._methods.mixtures.forecast import MixtureForecast
+from .._methods.mixtures.smoother import BackwardPass
 from .._methods.mixtures.start import MixtureStart
 from .._methods.mixtures.update import MixtureUpdate
 from .._methods.stepwise import Stepwise
@@ -76,4 +77,5 @@ class MixtureFilter(AbstractFilter):
             MixtureStart(self.n),
             MixtureForecast(each, bends=not linear, splits=lays and not linear),
             MixtureUpdate(KalmanUpdate() if model.sensor is None else MomentMatching(), lays),
+            way_back=BackwardPass,
         )

@@ -6,6 +6,7 @@ the longest of their group, and run one after another in a compiled loop.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._checks import is_traced, is_validated
 from .._data.clock import in_working_precision
-from .._data.records import AbstractRecord, check_shapes
+from .._data.records import AbstractRecord, check_shapes, observations
 from .._data.timeline import has_unit_steps, known_evenness
 from .._engine.padding import padded
 from .._engine.plan import Plan
@@ -81,6 +82,11 @@ def as_records(data: AbstractRecord | Sequence[AbstractRecord]) -> list[Abstract
         if record._clock.value.ndim == 1:
             check_shapes(record)
     return list(map(in_working_precision, records))
+
+
+def count_observed(records: list[AbstractRecord], xp: ModuleType) -> Int[Array, ""]:
+    """The number of observed values, as an array of NumPy or of JAX."""
+    return sum((~xp.isnan(xp.asarray(observations(record)[1]))).sum() for record in records)
 
 
 def make_batches(

@@ -9,6 +9,7 @@ from .._checks import Fault
 from .._filters.base import AbstractFilter
 from .._filters.ekf import EKF
 from .._filters.kalman import Kalman
+from .._filters.laplace import Laplace
 from .._filters.mixture import MixtureFilter
 from .._filters.ukf import UKF
 from .._forecasts.known_path import has_known_path
@@ -26,9 +27,8 @@ def default_filter(model: AbstractModel) -> AbstractFilter:
 
 def has_exact_likelihood(filter: AbstractFilter, model: AbstractModel) -> bool:
     """Whether the filter reduces to the exact Kalman filter on this model, or to one known path."""
-    kalman_type = (
-        isinstance(filter, Kalman | EKF | UKF | MixtureFilter) and filter._stepping.solver is None
-    )
+    kalman_type = isinstance(filter, Kalman | EKF | UKF | MixtureFilter | Laplace)
+    kalman_type &= filter._stepping.solver is None
     return kalman_type and (isinstance(default_filter(model), Kalman) or has_known_path(model))
 
 

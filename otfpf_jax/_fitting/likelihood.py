@@ -8,7 +8,7 @@ run of the filter gives the log-likelihood of each.
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -81,10 +81,14 @@ class Likelihood(eqx.Module):
         results = [self._run(model_for, batch, readings) for batch in self.batches]
         return functools.reduce(operator.add, (x.log_likelihood.sum() for x in results)), results
 
-    def doubts(self, results: list[BatchResult]) -> tuple[RecordDoubts, ...]:
-        """What speaks against the model that gave these results."""
+    def doubts(
+        self, results: list[BatchResult], cleared: Sequence[str] = ()
+    ) -> tuple[RecordDoubts, ...]:
+        """What speaks against the model that gave these results, but for the `cleared` kinds."""
         return tuple(
-            RecordDoubts(result.doubts, batch.members.data._calendar, self._places(batch))
+            RecordDoubts(
+                result.doubts.without(*cleared), batch.members.data._calendar, self._places(batch)
+            )
             for result, batch in zip(results, self.batches, strict=True)
         )
 
@@ -112,7 +116,8 @@ class Likelihood(eqx.Module):
         self, model_for: Callable[..., AbstractModel], batch: Batch, readings: bool
     ) -> BatchResult:
         def one(member: Member) -> BatchResult:
-            contract = contract_of(self.filter, model_for(*member.extras), member.data)
+            model = model_for(*member.extras)
+            contract = contract_of(self.filter, model, member.data, likelihood_only=True)
             job = Job(contract, member.data, member.length, batch.plan)
             state = first_state(job, member.key, None, None)
             done = forward_pass(job, state, lambda _: None, truncate=self.truncate)

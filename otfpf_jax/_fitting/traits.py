@@ -23,7 +23,9 @@ from .likelihood import ParametricModel
 # A row that handles so many numbers counts double.
 _ROW_NUMBERS = 64
 # A sensor's quadrature, and a solver's steps, cost at least as much as so many plain rows.
-_SENSOR_ROWS, _SOLVER_ROWS = 16, 16
+_SENSOR_ROWS, SOLVER_ROWS = 16, 16
+# A search for the whole path takes at least as long as so many passes of a filter.
+_PATH_ROWS = 2
 # Scoring's tangents take time and memory in proportion to the number of parameters.
 _MOST_FOR_SCORING, _MOST_TANGENTS = 24, 2**27
 # A quadrature with enough points for its estimates to be of use is never out by more than this.
@@ -43,6 +45,7 @@ class Traits(NamedTuple):
         channels: The number of channels.
         linear: Whether the model is linear.
         slack: How far the log-likelihood may stray from the integral of its gradient.
+        predicts: Whether the likelihood is a product of each row's prediction from those before.
     """
 
     fingerprint: str
@@ -52,6 +55,7 @@ class Traits(NamedTuple):
     channels: int
     linear: bool
     slack: float
+    predicts: bool
 
     @staticmethod
     def of(
@@ -70,7 +74,7 @@ class Traits(NamedTuple):
             whole, own_filter = eqx.combine(arrays, (parametric, filter))
             model, values = whole.model_at(x, *extras), []
             for record in {_columns(record): record for record in records}.values():
-                contract = contract_of(own_filter, model, record)
+                contract = contract_of(own_filter, model, record, likelihood_only=True)
                 if record._clock.value.ndim == 1:
                     check_record(contract.model, record)
                 values.append(_evaluate_functions(contract, record, x.sum()))
@@ -78,10 +82,12 @@ class Traits(NamedTuple):
             constant = linear and not (varying_names(model) or callable(model.impulse) or extras)
             shares_program = constant and contract.capabilities.exact
             solves = not (model.discrete or contract.capabilities.uses_transitions)
-            cost = (1 + contract.footprint / _ROW_NUMBERS) * (_SOLVER_ROWS if solves else 1)
+            cost = (1 + contract.footprint / _ROW_NUMBERS) * (SOLVER_ROWS if solves else 1)
             cost += _SENSOR_ROWS * has_sensor
+            predicts = not contract.capabilities.whole_record
+            cost *= 1 if predicts else _PATH_ROWS + contract.capabilities.draws / 8
             channels, slack = contract.task.channels, _SLACK * contract.capabilities.holds_points
-            own = shares_program, contract.footprint, cost, channels, linear, slack
+            own = shares_program, contract.footprint, cost, channels, linear, slack, predicts
             found.append(Traits("", *own))
             return eqx.filter((model, whole.penalty_at(x), values), eqx.is_array_like)
 
@@ -97,7 +103,8 @@ class Traits(NamedTuple):
         # A block of rows is in memory at once, but the pairs of a mixture only for a single row.
         held = 8 if self.slack else 1024
         fits_memory = k * (rows * self.channels + held * self.footprint) <= _MOST_TANGENTS
-        return 0 < k <= _MOST_FOR_SCORING and fits_memory and not self.shares_program
+        suits = self.predicts and not self.shares_program
+        return 0 < k <= _MOST_FOR_SCORING and fits_memory and suits
 
     def padded_length(self, rows: int) -> int:
         """The length to pad a record to, so that records of nearby lengths share a program."""

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._beliefs.ensemble import Ensemble
 from .._jax.branches import select, unless_needed
@@ -46,9 +46,7 @@ class Resampling(LightModule):
         assert belief.log_weights is not None
         offset_key, noise_key = jax.random.split(key)
         n, d = belief.particles.shape
-        totals = jnp.cumsum(jnp.exp(lax.stop_gradient(belief.log_weights)))
-        points = (jnp.arange(n) + jax.random.uniform(offset_key, dtype=totals.dtype)) / n
-        chosen = jnp.minimum(jnp.searchsorted(totals, points * totals[-1]), n - 1)
+        chosen = systematic(belief.log_weights, offset_key)
 
         size: Array | float | None = self.regularization
         if size is None:
@@ -57,7 +55,18 @@ class Resampling(LightModule):
             size = 0.0 if cov is None else jnp.where(cov.any(), 0, n ** (-1 / (d + 4)))
         root = belief.root() if n > d else belief.anomalies(belief.particles).T
         noise = matmul(standard_normal(noise_key, (n, root.shape[1]), root.dtype), root.T)
-        # The weights are equal in value, but keep their parents' derivatives.
-        inherited = belief.log_weights[chosen]
-        log_weights = jax.nn.log_softmax(inherited - lax.stop_gradient(inherited))
+        log_weights = inherited(belief.log_weights, chosen)
         return Ensemble(belief.particles[chosen] + size * noise, log_weights)
+
+
+def systematic(log_weights: Float[Array, " n"], key: PRNGKeyArray) -> Int[Array, " n"]:
+    """The index of each new particle's parent."""
+    n, totals = len(log_weights), jnp.cumsum(jnp.exp(lax.stop_gradient(log_weights)))
+    points = (jnp.arange(n) + jax.random.uniform(key, dtype=totals.dtype)) / n
+    return jnp.minimum(jnp.searchsorted(totals, points * totals[-1]), n - 1)
+
+
+def inherited(log_weights: Float[Array, " n"], parents: Int[Array, " n"]) -> Float[Array, " n"]:
+    """The new log weights, which are equal in value but keep their parents' derivatives."""
+    own = log_weights[parents]
+    return jax.nn.log_softmax(own - lax.stop_gradient(own))

@@ -42,7 +42,7 @@ from .nonfinite import nonfinite_derivative, nonfinite_in_solver, nonfinite_outp
 from .particles import with_mean_noise
 
 
-class _Tangent(NamedTuple):
+class Tangent(NamedTuple):
     """m, F and V. For increments, the output's integrals come before the state in each."""
 
     mean: Float[Array, " k"]
@@ -61,7 +61,7 @@ class _Solved(NamedTuple):
 class _Steps(NamedTuple):
     """The tangent of some whole steps, and the first fault among them."""
 
-    tangent: _Tangent
+    tangent: Tangent
     status: Status
 
 
@@ -79,13 +79,18 @@ class TangentForecast(AbstractForecast):
     def fixed_dt(self) -> float | None:
         return 1.0 if self.discrete else self.stepping.fixed_dt
 
+    def tangent(
+        self, model: AbstractModel, belief: Moments, interval: Interval
+    ) -> tuple[Tangent, list[Fault]]:
+        """m, F and V from the belief's mean. Its variances only set a solver's tolerances."""
+        if self.discrete:
+            return _stepped(model, belief.mean, interval)
+        return _integrated(self.stepping, model, belief, interval)
+
     def __call__(
         self, model: AbstractModel, belief: Moments, interval: Interval, keys: Keys
     ) -> GaussianPrediction:
-        if self.discrete:
-            (mean, flow, noise), faults = _stepped(model, belief.mean, interval)
-        else:
-            (mean, flow, noise), faults = _integrated(self.stepping, model, belief, interval)
+        (mean, flow, noise), faults = self.tangent(model, belief, interval)
         expected, mean, C = mean[: interval.integrals], mean[interval.integrals :], None
         if not interval.increments:
             outputs, C = linearised_output(model, mean, interval)
@@ -109,7 +114,7 @@ class TangentForecast(AbstractForecast):
         )
 
 
-def _stepped(model: AbstractModel, mean: Array, interval: Interval) -> tuple[_Tangent, list[Fault]]:
+def _stepped(model: AbstractModel, mean: Array, interval: Interval) -> tuple[Tangent, list[Fault]]:
     d, u, form = len(mean), interval.held, gaussian_form(model)
 
     def status_of(t: Time, before: Array, after: Array, jacobian: Array) -> Status:
@@ -120,26 +125,26 @@ def _stepped(model: AbstractModel, mean: Array, interval: Interval) -> tuple[_Ta
         before = so_far.tangent.mean
         after, jacobian = linearised(lambda x: form.dynamics(t, x, u), before)
         noise = interval.step_noise or covariance.factored(form.diffusion(t, before, u), d)
-        tangent = _Tangent(mean=after, flow=jacobian, noise=noise)
+        tangent = Tangent(mean=after, flow=jacobian, noise=noise)
         return _Steps(tangent, status_of(t, before, after, jacobian))
 
     def join(so_far: _Steps, latest: _Steps) -> _Steps:
         earlier, later = so_far.tangent, latest.tangent
         noise = (earlier.noise.transform(later.flow) + later.noise).compress()
-        whole = _Tangent(mean=later.mean, flow=matmul(later.flow, earlier.flow), noise=noise)
+        whole = Tangent(mean=later.mean, flow=matmul(later.flow, earlier.flow), noise=noise)
         return _Steps(whole, select(so_far.status.ok, latest.status, so_far.status))
 
     unit = identity(d, mean)
     nothing = Factored(0 * unit, 0 * unit)
     no_fault = status_of(interval.start, mean, mean, unit)
-    first = _Steps(_Tangent(mean=mean, flow=unit, noise=nothing), no_fault)
+    first = _Steps(Tangent(mean=mean, flow=unit, noise=nothing), no_fault)
     found, status = each_step(step, first, interval, join)
     return found, status.as_faults()
 
 
 def _integrated(
     stepping: Stepping, model: AbstractModel, belief: Moments, interval: Interval
-) -> tuple[_Tangent, list[Fault]]:
+) -> tuple[Tangent, list[Fault]]:
     d, m, form = len(belief.mean), interval.integrals, gaussian_form(model)
 
     def field(t: Time, y: _Solved, _: None) -> _Solved:
@@ -180,5 +185,5 @@ def _integrated(
             0, nonfinite_derivative("impulse", interval.start, belief.mean[None], flow[None])
         )
     mean, flow, noise = (jnp.roll(x, m, 0) for x in solution.result)
-    found = _Tangent(mean, flow, Factored.of_matrix(jnp.roll(noise, m, 1)))
+    found = Tangent(mean, flow, Factored.of_matrix(jnp.roll(noise, m, 1)))
     return found, [*faults, *solution.faults()]

@@ -1,6 +1,6 @@
 """Reasons not to trust a run that succeeded: as arrays, and as messages."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._arrays import edited
-from .._checks import Flag
+from .._checks import Flag, backend
 from .._data.calendars.rows import AnyCalendar
 from .._data.clock import Clock
 from .._filters.base import AbstractFilter
@@ -81,7 +81,30 @@ KINDS = {
         "them, the model bends too much between them, or a reading lies beyond the last. Raise n "
         "until the result settles, or use `BootstrapFilter` with many particles."
     ),
+    "one pass": (
+        "At {when}, a reading in channel {0:.0f} met a forecast far wider than its law, and left a "
+        "posterior that no Gaussian fits. One pass cannot take back that error, so the moments and "
+        "the likelihood may be far off. Use `Laplace()`, which looks at the whole path, or a "
+        "narrower prior."
+    ),
+    "unsettled": (
+        "The search for the most probable path has not settled: its next step would be {0:.3g} "
+        "standard deviations, most of them at {when}. The posterior may have several modes, or the "
+        "model a kink. Use `MixtureFilter(n)` in a few dimensions, or else `BootstrapFilter(n)`."
+    ),
+    "uneven": (
+        "The weights are too uneven to trust: at {when}, {0:.1f} of the {1:.0f} draws were "
+        "effective. The posterior is far from the Gaussian about its mode, or the record is too "
+        "long for them. Raise `draws`, or use `MixtureFilter(n)` or `BootstrapFilter(n)`."
+    ),
+    "coarse": (
+        "Before {when}, the dynamics bend too much for the noise between two rows to be normal, "
+        "and weights cannot correct that. Put rows of NaN between them, or use `MixtureFilter(n)` "
+        "or `BootstrapFilter(n)`."
+    ),
 }
+# The kinds that are about a method's own approximation, and not about the model or the precision.
+OF_APPROXIMATION = ("collapse", "unresolved", "one pass", "unsettled", "uneven", "coarse")
 _FIELDS = 3
 _FAILED = "The run failed, so its values mean nothing. With `throw=True` it says why."
 
@@ -192,10 +215,16 @@ class Doubts(eqx.Module):
         own, others = ((x.rows, x.clock, x.numbers) for x in (self, other))
         return Doubts(*jax.vmap(select)(self.rows >= 0, own, others), self.setting)
 
-    def without(self, kind: str) -> "Doubts":
+    def without(self, *kinds: str) -> "Doubts":
         """The doubts of all the other kinds."""
-        kept = np.array([name != kind for name in KINDS])
-        return edited(self, rows=jnp.where(kept, self.rows, -1))
+        return edited(self, rows=backend(self.rows).where(self._among(kinds), -1, self.rows))
+
+    def any_of(self, kinds: Sequence[str]) -> Bool[Array, ""]:
+        """Whether there is a doubt of one of these kinds."""
+        return ((self.rows >= 0) & self._among(kinds)).any(-1)
+
+    def _among(self, kinds: Sequence[str]) -> Bool[np.ndarray, "*batch kinds"]:
+        return np.broadcast_to([name in kinds for name in KINDS], self.rows.shape)
 
     @property
     def none(self) -> Bool[Array, ""]:

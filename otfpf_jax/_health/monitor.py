@@ -15,6 +15,7 @@ from .._methods.base import Track
 from .._models.intervals import Interval
 from .._models.linear import is_linear
 from .._models.sensors.channels import for_warnings
+from .approximations import one_pass_doubt, path_doubts
 from .doubts import Doubt
 from .inputs import row_faults_at
 from .misfit import misfits
@@ -86,6 +87,10 @@ def doubts_about(
         count, first = track.unresolved.sum(), track.unresolved.argmax()
         explained = found["outlier"].present & (found["outlier"].row <= first)
         found["unresolved"] = Doubt.first(track.unresolved, n or 0, count).unless(explained)
+    if track.path is not None:
+        found |= path_doubts(track.path, contract.capabilities.draws)
+    if track.narrowing is not None and track.ess is None:
+        found["one pass"] = one_pass_doubt(model, track.narrowing, innovations, steps.observed)
     return (
         found
         | rounding_doubts(notes.losses, model, steps, clock, resumed, padding)

@@ -79,10 +79,10 @@ def _shares_and_squared_errors(interval: Interval, report: Report) -> tuple[Chan
     usable = interval.observed & (var > 0) & jnp.isfinite(var)
     mean, var = jnp.where(usable, mean, 0), jnp.where(usable, var, 1)
     shares, squares = jnp.where(usable, 1 - noise / var, 0), (interval.y - mean) ** 2 / var
-    if report.variance_reduction is None:
+    if report.narrowing is None:
         return shares, squares
     # A non-normal channel has R = 0 here. Its a comes from moment matching, and z from its sensor.
     non_normal, known = noise == 0, ~jnp.isnan(report.innovations)
     scores = jnp.where(known, report.innovations, 1)
-    shares = jnp.where(non_normal, report.variance_reduction * known, shares)
+    shares = jnp.where(non_normal, report.narrowing.share * known, shares)
     return shares, jnp.where(non_normal, scores**2, squares)

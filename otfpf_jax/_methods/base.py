@@ -11,9 +11,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._beliefs.backward import BackwardKernel
 from .._beliefs.base import AbstractBelief, Layout
 from .._beliefs.starts import AbstractStart
 from .._checks import Fault, Flag, Status, numerical_fault
@@ -21,6 +20,7 @@ from .._forecasts.base import Keys
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
 from .._modules import LightModule
+from .._updates.base import Narrowing
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
@@ -37,6 +37,7 @@ class Task(NamedTuple):
         smoothing: Whether a smoother follows, so that each step must give its backward kernel.
         parallel: Whether the user asked for the parallel-in-time form of the filter.
         uncertain_start: Whether the first belief may have a variance although the prior has none.
+        likelihood_only: Whether it serves a fit, which reads no moments.
     """
 
     increments: bool
@@ -44,6 +45,7 @@ class Task(NamedTuple):
     smoothing: bool = False
     parallel: bool = False
     uncertain_start: bool = False
+    likelihood_only: bool = False
 
     @property
     def integrals(self) -> int:
@@ -77,6 +79,7 @@ class Capabilities(NamedTuple):
         needs_known_start: It is right only if the first belief has no variance.
         holds_points: Its likelihood and its gradient each approximate the true ones, so that the
             one is not quite the slope of the other.
+        draws: How many paths it draws, although its belief has no particles.
     """
 
     layout: Layout
@@ -89,6 +92,7 @@ class Capabilities(NamedTuple):
     fixed_dt: float | None = None
     needs_known_start: bool = False
     holds_points: bool = False
+    draws: int = 0
 
 
 class CovarianceInputs(NamedTuple):
@@ -116,21 +120,42 @@ class Readings(NamedTuple):
     whitening: Float[Array, "T m"] | None = None
 
 
+class PathHealth(NamedTuple):
+    """How well a method over the whole path has done in each row.
+
+    Attributes:
+        steps: Zero if the search has settled. Else the square of the step that it would take next,
+            in standard deviations.
+        sizes: The draws' effective sample size where they were resampled or ended, else their
+            number.
+        bends: How far the dynamics bend within a transition that is taken to be Gaussian, in
+            standard deviations of its noise.
+    """
+
+    steps: Float[Array, " T"]
+    sizes: Float[Array, " T"] | None
+    bends: Float[Array, " T"] | None
+
+
 class Track(NamedTuple):
     """What a filter gives for every row, whichever rows the user keeps.
 
     Attributes:
-        backward: The backward kernels, if a smoother follows.
+        backward: If a smoother follows, the backward kernels, or else what the method's own
+            `backward_pass` needs.
         ess: The effective sample size, if the particles have weights.
         unresolved: As in `Report`.
+        narrowing: As in `Report`.
     """
 
     mean: Float[Array, "T d"]
     var: Float[Array, "T d"]
     readings: Readings
-    backward: BackwardKernel | Interval | None
+    backward: PyTree
     ess: Float[Array, " T"] | None
     unresolved: Bool[Array, " T"] | None = None
+    narrowing: Narrowing | None = None
+    path: PathHealth | None = None
 
 
 class Advance(NamedTuple, Generic[Carry, Output]):
@@ -216,6 +241,18 @@ class AbstractBlock(abc.ABC):
         """The same values, without derivatives in the rows at which those are truncated."""
 
 
+class AbstractBackwardPass(abc.ABC):
+    """The way back through a record, for a method whose posterior is no chain of its kernels."""
+
+    @abc.abstractmethod
+    def smoothed(self) -> AbstractBelief:
+        """The law of each row's state given all the data, stacked."""
+
+    @abc.abstractmethod
+    def paths(self, n: int, key: PRNGKeyArray) -> Float[Array, "n T d"]:
+        """n independent paths given all the data."""
+
+
 class AbstractMethod(LightModule):
     """A filter's parts, chosen for one model and one task."""
 
@@ -240,6 +277,21 @@ class AbstractMethod(LightModule):
     ) -> CovarianceInputs | None:
         """What its covariances follow from, or `None` if they depend on the observed values."""
         return None
+
+    def one_pass(self) -> "AbstractMethod":
+        """The method that carries its belief from one row to the next."""
+        return self
+
+    @property
+    def has_backward_pass(self) -> bool:
+        """Whether it has a way back of its own, in place of Rauch, Tung and Striebel's."""
+        return False
+
+    def backward_pass(
+        self, model: AbstractModel, beliefs: AbstractBelief, backward: PyTree, padding: Array | None
+    ) -> AbstractBackwardPass:
+        """That way, from each row's belief, the track's `backward`, and which rows were added."""
+        raise NotImplementedError
 
 
 def overflow(model: AbstractModel, present: Flag = True) -> Fault:

@@ -74,7 +74,7 @@ class Lookahead(NamedTuple):
         filtered: AbstractBelief,
     ) -> Advance[AbstractBelief, Float[Array, "T m"]]:
         """Carries the queue through a block, in whose rows `method` left the `filtered` beliefs."""
-        stepwise = _of_a_point(ExactTransition(None)) if self.exact else method
+        stepwise = _of_a_point(ExactTransition(None)) if self.exact else method.one_pass()
         assert isinstance(stepwise, Stepwise)
 
         def one_row(

@@ -6,7 +6,7 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._beliefs.backward import ensemble_backward_kernel
 from .._beliefs.base import AbstractBelief
@@ -20,6 +20,7 @@ from .._models.intervals import Interval
 from .._updates.base import AbstractUpdate, Expected, Report
 from .._updates.kalman import KalmanUpdate
 from .base import (
+    AbstractBackwardPass,
     AbstractBlock,
     AbstractMethod,
     Advance,
@@ -80,12 +81,25 @@ class Stepwise(AbstractMethod):
     Attributes:
         post_analysis: The rotation and inflation that follow each update.
         report: Turns the update's report into that of the whole step.
+        way_back: It makes the `backward_pass` from the forecast and that method's arguments, if the
+            update gives no backward kernel.
     """
 
     forecast: AbstractForecast
     update: AbstractUpdate
     post_analysis: PostAnalysis = eqx.field(default_factory=PostAnalysis)
     report: Callable[[Step, Report], Report] = eqx.field(static=True, default=report_of_update)
+    way_back: Callable[..., AbstractBackwardPass] | None = eqx.field(static=True, default=None)
+
+    @property
+    def has_backward_pass(self) -> bool:
+        return self.way_back is not None
+
+    def backward_pass(
+        self, model: AbstractModel, beliefs: AbstractBelief, backward: PyTree, padding: Array | None
+    ) -> AbstractBackwardPass:
+        assert self.way_back is not None
+        return self.way_back(self.forecast, model, beliefs, backward, padding)
 
     def step(
         self, model: AbstractModel, belief: AbstractBelief, interval: Interval, keys: Keys
@@ -112,11 +126,16 @@ class Stepwise(AbstractMethod):
         belief: AbstractBelief,
         block: AbstractBlock,
         snapshot: TakeSnapshot,
+        revise: Callable[[AbstractBelief, Int[Array, ""]], AbstractBelief] = lambda x, row: x,
     ) -> Advance[AbstractBelief, Track]:
+        """`revise` may replace the belief after a row, which it is given with the row's index."""
+
         def one_row(
-            belief: AbstractBelief, interval: Interval, keys: Keys
+            belief: AbstractBelief, interval: Interval, own: tuple[Keys, Int[Array, ""]]
         ) -> tuple[AbstractBelief, tuple[Track, Status]]:
+            keys, row = own
             belief, report, inflation = self.step(model, belief, interval, keys)
+            belief = revise(belief, row)
             mean, var = belief.mean, belief.var
             finite = jnp.isfinite(mean + var).all() & jnp.isfinite(report.log_likelihood)
             ess = None if belief.weights is None else belief.effective_size()
@@ -128,7 +147,8 @@ class Stepwise(AbstractMethod):
                 report.whitening,
             )
             status = Status.of([*report.faults, overflow(model, ~finite)])
-            track = Track(mean, var, readings, report.backward, ess, report.unresolved)
+            notes = report.unresolved, report.narrowing
+            track = Track(mean, var, readings, report.backward, ess, *notes)
             return belief, (track, status)
 
         def draws(row: Int[Array, ""]) -> Keys:
@@ -138,8 +158,9 @@ class Stepwise(AbstractMethod):
                 update=self.update.predraw(model, (n, block.task.channels), keys.update),
             )
 
-        keys = jax.vmap(draws)(jnp.arange(len(block.observed)))
-        last, outputs, snapshots = block.scan(one_row, belief, keys, snapshot)
+        rows = jnp.arange(len(block.observed))
+        extras = jax.vmap(draws)(rows), rows
+        last, outputs, snapshots = block.scan(one_row, belief, extras, snapshot)
         track, statuses = outputs
         total = track.readings.log_likelihoods.sum()
         return Advance(last, track, snapshots, total, statuses.first_of_rows())

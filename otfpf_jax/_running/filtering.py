@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._arrays import RealArrayLike, as_count, cast, common_dtype
-from .._beliefs.backward import BackwardKernel
 from .._beliefs.base import AbstractBelief
 from .._checks import Status, numerical_fault
 from .._data.records import AbstractRecord, observations
@@ -33,7 +32,6 @@ from .._jax.promotion import usual_promotion
 from .._methods.base import Advance, Readings, TakeSnapshot
 from .._methods.lookahead import Lookahead
 from .._models.base import AbstractModel
-from .._models.intervals import Interval
 from .jobs import Job, first_state, prepare
 from .result import Result, Save, Snapshot, check_save, deliver, trimmed, with_structure_of
 from .state import State
@@ -140,7 +138,7 @@ class ForwardPass(NamedTuple):
     log_likelihood: Float[Array, ""]
     readings: Readings
     observed: Bool[Array, "T m"]
-    backward: BackwardKernel | Interval | None
+    backward: PyTree
     snapshots: PyTree
     doubts: Doubts
 

@@ -117,11 +117,13 @@ def contract_of(
     data: AbstractRecord,
     smoothing: bool = False,
     parallel: bool = False,
+    likelihood_only: bool = False,
 ) -> Contract:
     """The contract for data of this kind. Every verb that runs a filter gets it here."""
     check_types(filter=filter, model=model, data=data)
     increments, channels = isinstance(data, Increments), observations(data)[1].shape[-1]
-    task = Task(increments, channels, smoothing, as_flag("parallel", parallel))
+    parallel = as_flag("parallel", parallel)
+    task = Task(increments, channels, smoothing, parallel, likelihood_only=likelihood_only)
     return contract_for(filter, model, task)
 
 
@@ -179,7 +181,8 @@ def first_state(
 ) -> State:
     """The state that the run sets out from: the given one, or else one at the prior's time."""
     key = None if key is None else as_key(key)
-    key, stream = (None, None) if key is None or job.layout.n is None else _split(key)
+    random = job.layout.n is not None or job.contract.capabilities.draws
+    key, stream = _split(key) if key is not None and random else (None, None)
     if state is None:
         if particles is not None:
             particles = as_columns("particles", particles)

@@ -18,18 +18,12 @@ from .._health.memory import check_fits
 from .._health.zero_variances import with_undefined_gradients
 from .._jax.branches import select
 from .._jax.draws import required
-from .._jax.rules import undefined_in
-from .._jax.tracing import without_derivatives
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul
 from .._linalg.polar import polar
-from .._methods.base import UndefinedGradients
-from .._methods.mixtures.forecast import MixtureForecast
-from .._methods.mixtures.smoother import BackwardPass
+from .._methods.base import AbstractBackwardPass, UndefinedGradients
 from .._methods.smoother import sampled_paths, smoothed_laws
-from .._methods.stepwise import Stepwise
 from .._models.base import AbstractModel
-from .._models.intervals import Interval
 from .filtering import EVERYTHING, ForwardPass, forward_pass, launch, ready
 from .jobs import Job, first_state, prepare
 from .result import Result, Save, Snapshot, check_save, deliver
@@ -54,7 +48,8 @@ def smooth(
     regresses each ensemble on its own forecast, and its smoothed particles are the filtered ones
     moved to the smoothed mean and covariance. `MixtureFilter` smooths each component, and so keeps
     its modes. The likelihood, the innovations, the warnings and the final state are those of the
-    forward pass.
+    forward pass. `Laplace` gives the moments about the most probable path, and its final state is
+    the last of them.
 
     Example:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
@@ -82,9 +77,9 @@ def sample_paths(
     """Draws n independent paths of the state given all the data, shape (n, T, d).
 
     Each row has the mean and covariance that `smooth` gives, and the rows are correlated as the
-    model says. The draws are exact for `Kalman`, keep the modes of `MixtureFilter`, and are
-    Gaussian for any other filter. Rows of NaN at the end carry the paths into the future. The other
-    arguments are those of `run`.
+    model says. The draws are exact for `Kalman`, keep the modes of `MixtureFilter`, follow the
+    weights of `Laplace(draws)`, and are Gaussian for any other filter. Rows of NaN at the end carry
+    the paths into the future. The other arguments are those of `run`.
 
     Example:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
@@ -110,31 +105,27 @@ def _check_memory(subject: str, job: Job, points: int) -> None:
 
 @program(statics=1)
 def _smooth(job: Job, state: State, save: Save) -> tuple[Result, Status]:
-    way = _smoothed_mixtures if isinstance(state._belief, Mixture) else _smoothed_gaussians
+    way = _by_own_pass if job.contract.method.has_backward_pass else _by_kernels
     done, snapshots = way(job, state, save)
     overflow = ~jnp.isfinite(snapshots.mean + snapshots.var).all()
     done = done.then(Status.of([numerical_fault(overflow, "The backward pass overflowed.")]))
     return done.result(job.data, snapshots, save.every), done.status
 
 
-def _smoothed_mixtures(job: Job, state: State, save: Save) -> tuple[ForwardPass, Snapshot]:
+def _by_own_pass(job: Job, state: State, save: Save) -> tuple[ForwardPass, Snapshot]:
     done, back = _there_and_back(job, state)
     laws = jax.tree.map(lambda x: x[:: save.every], back.smoothed())
     return done, jax.vmap(partial(Snapshot.of, save=save))(laws)
 
 
-def _there_and_back(job: Job, state: State) -> tuple[ForwardPass, BackwardPass]:
-    """A mixture's forward pass, and the backward pass that can follow it."""
+def _there_and_back(job: Job, state: State) -> tuple[ForwardPass, AbstractBackwardPass]:
+    """The forward pass, and the method's own backward pass that can follow it."""
     done, contract = forward_pass(job, state, lambda x: x), ready(job, state._belief).contract
-    method, intervals = contract.method, done.backward
-    assert isinstance(method, Stepwise) and isinstance(method.forecast, MixtureForecast)
-    assert isinstance(intervals, Interval)
-    return done, BackwardPass(
-        method.forecast, contract.model, done.snapshots, intervals, job.padding
-    )
+    back = contract.method.backward_pass(contract.model, done.snapshots, done.backward, job.padding)
+    return done, back
 
 
-def _smoothed_gaussians(job: Job, state: State, save: Save) -> tuple[ForwardPass, Snapshot]:
+def _by_kernels(job: Job, state: State, save: Save) -> tuple[ForwardPass, Snapshot]:
     def keep(belief: AbstractBelief) -> tuple[Snapshot, Array]:
         white = whitened(belief, belief.particles) if save.particles else None
         filtered = Snapshot.of(belief, Save(cov=False, particles=save.particles))
@@ -173,14 +164,9 @@ def _unwhitened(
 def _draw(job: Job, state: State, key: PRNGKeyArray, n: int) -> tuple[Array, Result, Status]:
     # The filter has split the key in two, so a third part is new.
     key, snapshot = jax.random.split(key, 3)[2], partial(Snapshot.of, save=Save(cov=False))
-    if isinstance(state._belief, Mixture):
+    if job.contract.method.has_backward_pass:
         done, back = _there_and_back(job, state)
-        filtered, paths = (
-            jax.vmap(snapshot)(done.snapshots),
-            without_derivatives(partial(back.paths, n), key),
-        )
-        # A path chooses its components at random, and that choice has no derivative.
-        paths += undefined_in(filtered.mean, jnp.asarray(True))
+        filtered, paths = jax.vmap(snapshot)(done.snapshots), back.paths(n, key)
     else:
         done = forward_pass(job, state, lambda x: (snapshot(x), x.root()))
         assert isinstance(done.backward, BackwardKernel)

@@ -32,6 +32,18 @@ class Expected(NamedTuple):
         return Expected(self.mean.at[channels].set(mean), self.var.at[channels].set(var))
 
 
+class Narrowing(NamedTuple):
+    """What moment matching did to each channel's output. Both are zero in a normal channel.
+
+    Attributes:
+        share: The fraction 1 − v⁺ / v of the output's variance that the sample removed.
+        left: The variance v⁺ that it left.
+    """
+
+    share: Float[Array, "*T m"]
+    left: Float[Array, "*T m"]
+
+
 class Report(NamedTuple):
     """What a step gives besides the posterior.
 
@@ -40,8 +52,7 @@ class Report(NamedTuple):
         log_likelihood: log p(yₜ | y₁:ₜ₋₁).
         backward: The backward kernel, if a smoother follows and the update can supply it. A
             mixture finds its kernels again on the way back, and leaves only the interval.
-        variance_reduction: If some channels are not normal, the fraction 1 − v⁺ / v of the output's
-            variance that the sample removed in each of them.
+        narrowing: It is given if some channels are not normal.
         whitening: If the prediction is normal, 1 / σ for each channel given those before it.
         unresolved: For a mixture, whether its points failed to hold the law in this row.
     """
@@ -51,7 +62,7 @@ class Report(NamedTuple):
     expected: Expected
     faults: Sequence[Fault] = ()
     backward: BackwardKernel | Interval | None = None
-    variance_reduction: Float[Array, " m"] | None = None
+    narrowing: Narrowing | None = None
     whitening: Float[Array, " m"] | None = None
     unresolved: Bool[Array, ""] | None = None
 

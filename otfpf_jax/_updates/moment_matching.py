@@ -31,7 +31,7 @@ from .._models.base import AbstractModel
 from .._models.intervals import Interval
 from .._models.sensors.base import Evidence, Forecast, Sample
 from .._models.sensors.channels import Group, channels_with, groups
-from .base import AbstractUpdate, Expected, Report
+from .base import AbstractUpdate, Expected, Narrowing, Report
 from .kalman import backward_kernel, contradiction
 
 
@@ -137,7 +137,7 @@ def condition(
     if not non_normal.any():
         return Conditioned(*now, report)
 
-    report = report._replace(variance_reduction=jnp.zeros_like(expected))
+    report = report._replace(narrowing=Narrowing(*[jnp.zeros_like(expected)] * 2))
     for group in groups(model.sensor, m, interval.inputs, expected.dtype):
         places = np.cumsum(non_normal)[group.channels] - 1
         now, report = _match_moments(group, places, now, interval, power, report)
@@ -186,7 +186,7 @@ def _match_moments(
     """Conditions on a group's channels in turn. Their outputs are at these `places` in `now`."""
     channels, keys = group.channels, channel_keys(interval)
 
-    def one(now: _Progress, channel: _Channel) -> tuple[_Progress, Evidence]:
+    def one(now: _Progress, channel: _Channel) -> tuple[_Progress, tuple[Evidence, Array]]:
         k, place, y, observed, expected, key = channel
         cov = now.cov.refreshed()
         column, row = cov.matrix[place], cov.factor[place]
@@ -202,22 +202,20 @@ def _match_moments(
         change = (jnp.sqrt(lax.stop_gradient(evidence.kept)) - 1) * matmul(cov.factor, along)
         matrix = cov.matrix + evidence.curvature * column[:, None] * column
         after = Factored(matrix, cov.factor + change[:, None] * along)
-        return _Progress(now.shift + evidence.slope * column, after), evidence
+        return _Progress(now.shift + evidence.slope * column, after), (evidence, column[place])
 
     columns = interval.y, interval.observed, report.expected.mean, keys
     rows = _Channel(np.arange(len(channels)), places, *(x[channels] for x in columns))
     if len(channels) > 1:
-        now, evidence = lax.scan(one, now, rows)
+        now, (evidence, var) = lax.scan(one, now, rows)
     else:
-        now, evidence = one(now, jax.tree.map(lambda x: x[0], rows))
+        now, (evidence, var) = one(now, jax.tree.map(lambda x: x[0], rows))
     predicted = group.map(
         lambda law, mean, var, key: law.predicted(Forecast(mean, var), key), *report.expected, keys
     )
-    assert report.variance_reduction is not None
+    own = Narrowing(jnp.maximum(1 - evidence.kept, 0), evidence.kept * var)
     return now, report._replace(
-        variance_reduction=report.variance_reduction.at[channels].set(
-            jnp.maximum(1 - evidence.kept, 0)
-        ),
+        narrowing=jax.tree.map(lambda all, x: all.at[channels].set(x), report.narrowing, own),
         innovations=report.innovations.at[channels].set(evidence.innovation),
         log_likelihood=report.log_likelihood + evidence.log_likelihood.sum(),
         expected=report.expected.with_channels(channels, *predicted),

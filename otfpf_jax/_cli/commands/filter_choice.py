@@ -32,7 +32,7 @@ _DEFAULT_PARTICLES = 100
 
 def add_filter_options(parser: argparse.ArgumentParser) -> None:
     """Add `--filter`, `-n` and `--seed`."""
-    add, names = parser.add_argument, [*_GAUSSIAN_FILTERS, *_ENSEMBLE_FILTERS]
+    add, names = parser.add_argument, [*_GAUSSIAN_FILTERS, *_ENSEMBLE_FILTERS, "laplace"]
     add(
         "--filter",
         type=str.lower,
@@ -45,7 +45,7 @@ def add_filter_options(parser: argparse.ArgumentParser) -> None:
         "--particles",
         type=whole_number(2, limits.PARTICLES),
         metavar="N",
-        help=f"the size of the ensemble (default {_DEFAULT_PARTICLES})",
+        help=f"the size of the ensemble (default {_DEFAULT_PARTICLES}), or laplace's weighted draws (0)",
     )
     add("--seed", type=whole_number(0, 2**32 - 1), default=0, help="the random seed (default 0)")
 
@@ -53,6 +53,8 @@ def add_filter_options(parser: argparse.ArgumentParser) -> None:
 def chosen_filter(arguments: argparse.Namespace, model: AbstractModel) -> AbstractFilter:
     """The filter that the flags name, or else the one that suits the model."""
     name, particles = arguments.filter, arguments.particles
+    if name == "laplace":
+        return fpf.Laplace(particles or 0)
     if name not in _ENSEMBLE_FILTERS:
         filter = _GAUSSIAN_FILTERS[name]() if name else default_filter(model)
         if particles is not None:

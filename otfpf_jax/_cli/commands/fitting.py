@@ -33,6 +33,8 @@ class _Report(NamedTuple):
     converged: bool
     filter: str
     warnings: list[str]
+    likelihood_error: float
+    checked_by: str | None
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
@@ -44,6 +46,7 @@ def add_parser(subparsers: argparse._SubParsersAction) -> None:
     add("data", type=Path, metavar="DATA.csv", help="the observations")
     add("-o", "--output", type=Path, metavar="FILE", help="write the fitted model file here")
     add("--json", action="store_true", help="print one JSON object in place of the table")
+    add("--no-check", action="store_true", help="do not check an approximate likelihood")
     add_filter_options(parser)
     add_read_options(parser)
     add_cache_option(parser)
@@ -69,10 +72,13 @@ def _fit(arguments: argparse.Namespace) -> None:
             partial(build_model, file),
             starts,
             [build_data(table.frame, file) for table in tables],
-            filter=method,
-            key=jax.random.key(arguments.seed) if hasattr(method, "n") else None,
+            filter=method if arguments.filter else None,
+            key=jax.random.key(arguments.seed)
+            if arguments.particles or hasattr(method, "n")
+            else None,
             stderr=True,
             covariates=None if initial_inputs[0] is None else initial_inputs,
+            check=not arguments.no_check,
         )
     doubts = [str(w.message) for w in caught if w.category is fpf.FitWarning and fitted.converged]
     doubts += fitted.doubts()[:_MAX_DOUBTS]
@@ -82,8 +88,10 @@ def _fit(arguments: argparse.Namespace) -> None:
         {name: float(fitted.stderr[name]) for name in starts},
         float(fitted.log_likelihood),
         bool(fitted.converged),
-        type(method).__name__,
+        type(fitted.filter).__name__,
         [note for note in notes if isinstance(note, Doubt)],
+        float(fitted.likelihood_error),
+        fitted._check.against or None,
     )
     if arguments.output and report.converged:
         write_text(arguments.output, format_fitted(file, report.params, report.stderr))

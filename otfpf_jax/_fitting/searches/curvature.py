@@ -91,8 +91,12 @@ class Curvature(NamedTuple):
 
     def newton_step(self, gradient: Float[Array, " k"]) -> Float[Array, " k"]:
         """−H⁻¹ g, within the directions whose eigenvalues are above the floor."""
-        root = self._inverse_root(self.values > self.floor)
+        root = self.covariance_root()
         return -matmul(root, matmul(root.T, gradient))
+
+    def covariance_root(self) -> Float[Array, "k k"]:
+        """W with W Wᵀ = H⁻¹. It has a column of zeros for each direction that is flat."""
+        return self._inverse_root(self.values > self.floor)
 
     def may_be_beside_ridge(self, gradient: Float[Array, " k"]) -> Bool[Array, ""]:
         """Whether a direction may be flat at the optimum, though it is not quite flat at x."""
@@ -105,7 +109,7 @@ class Curvature(NamedTuple):
         self, jacobian: Float[Array, "n k"], constrained: Bool[Array, " k"]
     ) -> Uncertainty:
         """The delta method, for functions θ(x) with this Jacobian."""
-        xp, root = backend(self.x), self._inverse_root(self.values > self.floor)
+        xp, root = backend(self.x), self.covariance_root()
         flat = self._confounded(xp.eye(len(root), dtype=root.dtype))
         run_off = constrained & ~flat & ((root**2).sum(1) > _STDERR_AT_BOUND**2)
         # A value that has been rounded onto its bound depends on no coordinate.

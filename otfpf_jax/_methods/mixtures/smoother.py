@@ -12,8 +12,9 @@ switching linear dynamical systems".
 An interval has any number of stretches, so their kernels are not stored, but found again.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, final
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,8 @@ from ..._forecasts.sigma_points import sigma_points, sigma_weights
 from ..._jax.branches import select
 from ..._jax.draws import standard_normal
 from ..._jax.loops import while_loop
+from ..._jax.rules import undefined_in
+from ..._jax.tracing import without_derivatives
 from ..._linalg.factored import Factored
 from ..._linalg.kernels import left_inverse, matmul
 from ..._mixtures.merging import least_share, pooled
@@ -33,6 +36,7 @@ from ..._mixtures.whitening import Points, Whitening
 from ..._models.base import AbstractModel
 from ..._models.intervals import Interval
 from ..._updates.kalman import backward_kernel
+from ..base import AbstractBackwardPass
 from .forecast import MixtureForecast, Stretch, Walk, unfinished
 
 Law = TypeVar("Law")
@@ -58,7 +62,9 @@ class _Kernel(NamedTuple):
         return self.origins[chosen] + jax.vmap(matmul)(self.gains[chosen], offsets)
 
 
-class BackwardPass(NamedTuple):
+@final
+@dataclasses.dataclass(frozen=True)
+class BackwardPass(AbstractBackwardPass):
     """What a filter's run leaves for the way back: each row's belief and interval, stacked."""
 
     forecast: MixtureForecast
@@ -68,11 +74,14 @@ class BackwardPass(NamedTuple):
     padding: Bool[Array, " T"] | None
 
     def smoothed(self) -> Mixture:
-        """The law of each row's state given all the data, stacked."""
         return self._scan(lambda law, kernel, *_: _smoothed(law, kernel), self._last)
 
     def paths(self, n: int, key: PRNGKeyArray) -> Float[Array, "n T d"]:
-        """n paths given all the data."""
+        paths = without_derivatives(lambda key: self._paths(n, key), key)
+        # A path chooses its components at random, and that choice has no derivative.
+        return paths + undefined_in(self.beliefs.particles, jnp.asarray(True))
+
+    def _paths(self, n: int, key: PRNGKeyArray) -> Float[Array, "n T d"]:
         last, (last_key, key) = self._last, jax.random.split(key)
 
         def step(ends: Points, kernel: _Kernel, row: Count, stretch: Count) -> Points:

@@ -24,6 +24,7 @@ from .base import AbstractLaw, AbstractSensor, Channel, Parameter
 from .counts import CERTAIN, AbstractCount
 from .density import Density
 from .readings import Normal, StudentT
+from .volatility import Volatility
 
 if TYPE_CHECKING:
     from ..base import AbstractModel
@@ -56,6 +57,11 @@ def as_sensor(sensor: AbstractSensor | Sequence[AbstractSensor] | None, R: objec
 def is_gaussian(sensor: Sensor) -> bool:
     """Whether all the channels have normal noise."""
     return sensor is None or all(isinstance(law, Normal) for law in _listed(sensor))
+
+
+def is_log_concave(sensor: Sensor) -> bool:
+    """Whether each channel's log density is known to be concave in the output."""
+    return all(isinstance(law, Normal | AbstractCount | Volatility) for law in _listed(sensor))
 
 
 def uses_inputs(sensor: Sensor) -> bool:

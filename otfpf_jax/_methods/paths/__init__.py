@@ -1,0 +1,1 @@
+"""Methods that work on the whole path of the state at once."""

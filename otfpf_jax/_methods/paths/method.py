@@ -1,0 +1,278 @@
+"""Laplace's method over the whole path, as a filter's method."""
+
+import dataclasses
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from ..._beliefs.base import AbstractBelief
+from ..._beliefs.moments import Moments
+from ..._checks import NEVER, Status, first_row, numerical_fault
+from ..._forecasts.tangent import TangentForecast
+from ..._integration.whole_steps import is_single_step
+from ..._jax.branches import select
+from ..._jax.draws import required
+from ..._jax.rules import undefined_in
+from ..._jax.tracing import without_derivatives
+from ..._linalg.factored import Factored
+from ..._models.base import AbstractModel, gaussian_form
+from ..._models.intervals import Interval
+from ..._models.linear import is_linear
+from ..._models.sensors.channels import is_log_concave
+from ..base import (
+    AbstractBackwardPass,
+    AbstractBlock,
+    AbstractMethod,
+    Advance,
+    Capabilities,
+    PathHealth,
+    TakeSnapshot,
+    Task,
+    Track,
+)
+from ..stepwise import Stepwise
+from .chain import PIECES, Chain, Node, nodes_of
+from .gaussian import Approximation
+from .implicit import with_derivatives
+from .search import Guess, has_settled, most_probable
+from .weighting import Draws, centred_on_mean, weighted_draws
+
+# The filter looks back over its path after so many rows. Their sum bounds the cost of that.
+_REVIEWS = 2 ** np.arange(1, 9)
+# It takes the path's moments if its own mean is out by so many standard deviations, or its standard
+# deviation by this factor. A smaller difference may be no more than that between mode and mean.
+_MEAN_OUT, _SPREAD_OUT = 0.5, 1.25
+# One search starts from what the filter believed so many rows later, past an early mistake.
+_HINDSIGHT = 8
+# Paths are drawn in groups whose draws hold at most so many numbers.
+_MOST_NUMBERS = 2**23
+_NO_PATH = (
+    "no path was found along which the model, its slopes and the readings' density are all finite. "
+    "Move the prior's mean to where they are, or use `BootstrapFilter(n)`, which needs no slopes."
+)
+
+
+def has_one_mode(model: AbstractModel) -> bool:
+    """Whether the posterior of the path is known to be log-concave."""
+    return is_linear(model) and is_log_concave(model.sensor)
+
+
+class _Solution(NamedTuple):
+    """The chain of a record, and the Gaussian model about its most probable path."""
+
+    chain: Chain
+    nodes: Node
+    found: Approximation
+
+
+@final
+class WholePath(AbstractMethod):
+    """The likelihood and the smoother come from the whole path, and the filter from one pass.
+
+    Attributes:
+        filter: The one pass. It gives the innovations too, and the guesses at the path.
+        tangent: As in `Chain`.
+        draws: The number of weighted draws, or zero.
+        resamples: Whether they are resampled when their weights grow uneven.
+        seed: It stands in for a missing key.
+    """
+
+    filter: Stepwise
+    tangent: TangentForecast | None
+    draws: int = eqx.field(static=True)
+    resamples: bool = eqx.field(static=True)
+    seed: int | None = eqx.field(static=True)
+
+    def capabilities(self, d: int, task: Task) -> Capabilities:
+        can = self.filter.capabilities(d, task)
+        if self.draws:
+            can = can._replace(undefined_gradients=can.undefined_gradients._make([True] * 3))
+        return can._replace(whole_record=True, takes_sensors=True, draws=self.draws)
+
+    def one_pass(self) -> AbstractMethod:
+        return self.filter
+
+    @property
+    def has_backward_pass(self) -> bool:
+        return True
+
+    def backward_pass(
+        self, model: AbstractModel, beliefs: AbstractBelief, backward: PyTree, padding: Array | None
+    ) -> AbstractBackwardPass:
+        return _Posterior(self, beliefs, backward)
+
+    def advance(
+        self,
+        model: AbstractModel,
+        belief: AbstractBelief,
+        block: AbstractBlock,
+        snapshot: TakeSnapshot,
+    ) -> Advance[AbstractBelief, Track]:
+        assert isinstance(belief, Moments)
+        task, rows = block.task, len(block.observed)
+        chain, intervals = Chain(model, belief, self.tangent), block.map(lambda x: x)
+        done = self.filter.advance(model, belief, block, snapshot)
+        nodes = nodes_of(intervals, self._pieces(model, intervals), model.discrete)
+        solution = _Solution(chain, nodes, _solved(chain, nodes, done.rows.mean, rows))
+        found, draws = solution.found, None
+        if self.draws:
+            draws = self.drawn(solution, self._key(block))
+        shares = found.log_likelihoods() if draws is None else draws.log_likelihoods
+        shares = jnp.zeros(rows, shares.dtype).at[nodes.row].add(shares)
+
+        if task.smoothing:
+            laws = _at_rows(found.moments() if draws is None else draws.moments(), rows)
+            laws = jax.vmap(lambda x: _of_state(x, belief))(laws)
+            last, snapshots = jax.tree.map(lambda x: x[-1], laws), jax.vmap(snapshot)(laws)
+            done = done._replace(carry=last, snapshots=block.kept(snapshots))
+        elif not task.likelihood_only:
+            done = self._reviewed(chain, intervals, block, snapshot, done)
+        status = _status(solution, shares, done.status, task)
+        track = done.rows._replace(
+            readings=done.rows.readings._replace(log_likelihoods=shares, whitening=None),
+            backward=solution if task.smoothing else None,
+            narrowing=None,
+            path=_health(solution, draws, rows),
+        )
+        return done._replace(rows=track, log_likelihood=shares.sum(), status=status)
+
+    def drawn(self, solution: _Solution, key: PRNGKeyArray) -> Draws:
+        """One set of weighted draws."""
+        chain, nodes, found = solution
+        lookaheads = centred_on_mean(chain, nodes, found)
+        return weighted_draws(chain, nodes, lookaheads, self.draws, self.resamples, key)
+
+    def _key(self, block: AbstractBlock) -> PRNGKeyArray:
+        key = block.keys(jnp.int32(0)).forecast
+        if key is None and self.seed is not None:
+            return jax.random.key(self.seed)
+        return required(key, "weigh draws of the path")
+
+    def _pieces(self, model: AbstractModel, intervals: Interval) -> int:
+        """Weights correct only what the chain says, so its transitions must be nearly exact."""
+        exact = is_linear(model) or gaussian_form(model).noiseless or is_single_step(intervals)
+        return 1 if exact or intervals.increments or not self.draws else PIECES
+
+    def _reviewed(
+        self,
+        chain: Chain,
+        intervals: Interval,
+        block: AbstractBlock,
+        snapshot: TakeSnapshot,
+        plain: Advance[AbstractBelief, Track],
+    ) -> Advance[AbstractBelief, Track]:
+        """The one pass again, which now takes back its mistakes at each of `_REVIEWS`."""
+        counts = _REVIEWS[len(intervals.span) >= _REVIEWS].astype(np.int32)
+        if not len(counts):
+            return plain
+        window, means = jax.tree.map(lambda x: x[: counts[-1]], (intervals, plain.rows.mean))
+        nodes = nodes_of(window, 1, chain.model.discrete)
+
+        def review(count: Int[Array, ""]) -> tuple[Moments, Bool[Array, ""]]:
+            so_far = jax.vmap(Node.unless)(nodes, nodes.row >= count)
+            found = _solved(chain, so_far, means, count)
+            last = jax.tree.map(lambda x: x[-1], found.moments())
+            return _of_state(last, chain.start), has_settled(found)
+
+        reviews = jax.vmap(review)(counts)
+
+        def revise(own: AbstractBelief, row: Int[Array, ""]) -> AbstractBelief:
+            due = counts == row + 1
+            law, settled = jax.tree.map(lambda x: x[due.argmax()], reviews)
+            near = (own.mean - law.mean) ** 2 <= _MEAN_OUT**2 * law.var
+            near &= (own.var <= _SPREAD_OUT**2 * law.var) & (law.var <= _SPREAD_OUT**2 * own.var)
+            return select(due.any() & settled & ~(near | (law.var == 0)).all(), law, own)
+
+        return self.filter.advance(chain.model, chain.start, block, snapshot, revise)
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class _Posterior(AbstractBackwardPass):
+    """The way back has been gone already, so the beliefs are the smoothed ones."""
+
+    method: WholePath
+    beliefs: AbstractBelief
+    solution: _Solution
+
+    def smoothed(self) -> AbstractBelief:
+        return self.beliefs
+
+    def paths(self, n: int, key: PRNGKeyArray) -> Float[Array, "n T d"]:
+        rows, d = self.beliefs.mean.shape
+        if not self.method.draws:
+            paths = self.solution.found.paths(n, key)
+            return _at_rows(paths, rows)[:, :, -d:].transpose(1, 0, 2)
+
+        def one(key: PRNGKeyArray) -> Float[Array, "T d"]:
+            # Draws that were resampled share their ancestors, so each path has a set of its own.
+            drawing, choosing = jax.random.split(key)
+            return _at_rows(self.method.drawn(self.solution, drawing).path(choosing), rows)[:, -d:]
+
+        most = max(_MOST_NUMBERS // (self.solution.found.path.points.size * self.method.draws), 1)
+        groups = -(-n // most)
+        keys = jax.random.split(key, (groups, -(-n // groups)))
+        paths = without_derivatives(lambda keys: lax.map(jax.vmap(one), keys), keys)
+        # A path is chosen at random, and that choice has no derivative.
+        return paths.reshape(-1, rows, d)[:n] + undefined_in(self.beliefs.mean, jnp.asarray(True))
+
+
+def _solved(
+    chain: Chain, nodes: Node, means: Float[Array, "T d"], rows: Int[Array, ""] | int
+) -> Approximation:
+    """The Gaussian model about the mode. The filter's `means` in so many rows give the guesses."""
+
+    def guess(ahead: int) -> Guess:
+        points = means[jnp.minimum(nodes.row + ahead, rows - 1)]
+        points = jnp.pad(points, ((0, 0), (len(chain.origin(nodes)) - means.shape[1], 0)))
+        return Guess(points, (nodes.pieces_left == 0) & jnp.isfinite(points).all(1))
+
+    guesses = [guess(0)]
+    if not has_one_mode(chain.model):
+        unguided = guesses[0]._replace(given=jnp.zeros_like(nodes.first))
+        guesses += [guess(_HINDSIGHT), unguided]
+    stacked = jax.tree.map(lambda *x: jnp.stack(x), *guesses)
+    found = without_derivatives(lambda x: most_probable(chain, nodes, x), stacked)
+    return with_derivatives(chain, nodes, found)
+
+
+def _at_rows(of_nodes: PyTree, rows: int) -> PyTree:
+    """The entries of each row's last node."""
+    pieces = (len(jax.tree.leaves(of_nodes)[0]) - 1) // rows
+    return jax.tree.map(lambda x: x[pieces::pieces], of_nodes)
+
+
+def _of_state(law: Moments, like: Moments) -> Moments:
+    """A node's moments without any integrals, in the form of the filter's belief."""
+    d, (matrix, factor) = len(like.mean), jax.tree.leaves(law.factored)
+    residue = None if like.residue is None else jnp.zeros_like(like.residue)
+    return Moments(law.mean[-d:], Factored(matrix[-d:, -d:], factor[-d:]).compress(), residue)
+
+
+def _status(solution: _Solution, shares: Float[Array, " T"], filter: Status, task: Task) -> Status:
+    """Where its moments are not wanted, the one pass may fail. It then only explains a failure."""
+    chain, nodes, found = solution
+    points = _at_rows((nodes, found.path.points), len(shares))
+    singular = jax.vmap(lambda *x: Status.of([chain.fault(*x)]))(*points).first_of_rows()
+    lost = Status.at(first_row(~jnp.isfinite(shares)), numerical_fault(True, _NO_PATH))
+    if task.smoothing or task.likelihood_only:
+        index, row = select(lost.ok, (-1, NEVER), (filter.index, filter.row))
+        filter = dataclasses.replace(filter, index=index, row=row)
+    # A fault of the one pass names its cause, so it comes first whichever row is the earlier.
+    lost = dataclasses.replace(lost, row=jnp.where(filter.ok, lost.row, NEVER))
+    return singular.earlier(filter).earlier(lost)
+
+
+def _health(solution: _Solution, draws: Draws | None, rows: int) -> PathHealth:
+    nodes, found = solution.nodes, solution.found
+    zeros = jnp.zeros(rows, found.path.points.dtype)
+    steps = jnp.where(has_settled(found), 0, zeros.at[nodes.row].add(found.decrements()))
+    if draws is None:
+        return lax.stop_gradient(PathHealth(steps, None, None))
+    sizes = (zeros + draws.points.shape[1]).at[nodes.row].min(draws.sizes())
+    return lax.stop_gradient(PathHealth(steps, sizes, zeros.at[nodes.row].max(draws.bend)))
