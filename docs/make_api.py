@@ -11,6 +11,7 @@ SECTIONS = {
     "FromInputs stationary",
     "Data": "Samples Increments simulate",
     "Filters": "Kalman EKF UKF OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF MixtureFilter "
+    "Laplace "
     "CustomFilter ConstantGain GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
     "Running": "run smooth forecast sample_paths Save Result State save_state load_state "
     "FilterError FilterWarning",

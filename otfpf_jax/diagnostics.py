@@ -1,8 +1,9 @@
 """Checks of a filter's consistency: whether its errors are as large as it says they are.
 
-All but `likelihood_error` work under `jit` and `vmap`. Below, eₖ is row k of `Result.innovations`: the innovation, times
-the inverse of a square root of its covariance. For the NIS, the NEES and their tests see
-Bar-Shalom, Li and Kirubarajan (2001), "Estimation with Applications to Tracking and Navigation".
+All but `likelihood_error` work under `jit` and `vmap`. Below, eₖ is row k of `Result.innovations`:
+the innovation, times the inverse of a square root of its covariance. For the NIS, the NEES and
+their tests see Bar-Shalom, Li and Kirubarajan (2001), "Estimation with Applications to Tracking and
+Navigation".
 """
 
 from typing import NamedTuple

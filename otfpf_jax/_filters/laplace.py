@@ -5,13 +5,14 @@ from typing import final
 import equinox as eqx
 
 from .._arrays import as_count, as_flag
+from .._forecasts.known_path import KnownPath
 from .._forecasts.sigma_points import SigmaForecast
 from .._forecasts.tangent import TangentForecast
 from .._integration.solvers import Stepping
-from .._methods.base import AbstractMethod, Task
+from .._methods.base import AbstractMethod, Purpose, Task
 from .._methods.paths.method import WholePath
 from .._methods.stepwise import Stepwise
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, gaussian_form
 from .base import AbstractFilter
 from .options import Controller, Solver
 from .parts import gaussian_method
@@ -78,5 +79,7 @@ class Laplace(AbstractFilter):
             return one_pass
         exact = one_pass.forecast.uses_transitions
         tangent = None if exact else TangentForecast(stepping, model.discrete)
-        resamples = not task.likelihood_only if self.resample is None else self.resample
-        return WholePath(one_pass.start, one_pass, tangent, self.draws, resamples, self.seed)
+        noiseless = gaussian_form(model).noiseless and not (exact or task.increments)
+        flow = KnownPath.of(model, stepping).point if noiseless else None
+        resamples = task.purpose != Purpose.FIT if self.resample is None else self.resample
+        return WholePath(one_pass.start, one_pass, tangent, flow, self.draws, resamples, self.seed)

@@ -57,8 +57,10 @@ class Problem(NamedTuple):
             if starts is None:
                 return Attempt(evaluator, minimise(evaluator))
             outcomes = []
-            for evaluator.start in [x for x in starts if evaluator.evaluate(x).finite]:
-                outcomes.append(minimise(evaluator))
+            for start in starts:
+                evaluator.start = start
+                if evaluator.evaluate(start).finite:
+                    outcomes.append(minimise(evaluator))
         if not outcomes:
             raise ValueError("The likelihood is not finite at any start.")
         # Two searches that end at one optimum differ by rounding, or by the filter's own error.
@@ -107,7 +109,7 @@ def _judged(
     if curvature is None and point.information is not None:
         curvature = Curvature.of(point.x, point.information)
     count = int(count_observed(problem.records, np))
-    return judge(evaluator, filter, references, np.asarray(point.x), curvature, count)
+    return judge(evaluator, filter, references, point.x, curvature, count)
 
 
 def _is_better(new: Verdict, old: Verdict) -> bool:

@@ -86,7 +86,8 @@ def as_records(data: AbstractRecord | Sequence[AbstractRecord]) -> list[Abstract
 
 def count_observed(records: list[AbstractRecord], xp: ModuleType) -> Int[Array, ""]:
     """The number of observed values, as an array of NumPy or of JAX."""
-    return sum((~xp.isnan(xp.asarray(observations(record)[1]))).sum() for record in records)
+    counts = [(~xp.isnan(xp.asarray(observations(record)[1]))).sum() for record in records]
+    return xp.stack(counts).sum()
 
 
 def make_batches(

@@ -17,7 +17,7 @@ from .._filters.base import AbstractFilter
 from .._filters.laplace import Laplace
 from .._filters.mixture import MixtureFilter
 from .host import HostEvaluator
-from .references import Coordinates, Finding, Measurement, References
+from .references import Coordinates, Finding, Measurement, References, Survey
 from .searches.curvature import Curvature
 
 # The error may be this large, or so much for each observed value if that is more.
@@ -28,7 +28,7 @@ _ALLOWED_MOVE = 0.5
 _PRECISION, _NOISE = 0.2, 2.0
 # Weights that are this precise come from a nearly Gaussian posterior. If the filter also agrees
 # with them this closely, its error has no room to vary.
-_NEARLY_GAUSSIAN, _NEGLIGIBLE = 0.05, 0.1
+_NEARLY_GAUSSIAN, _NEGLIGIBLE = 0.025, 0.1
 # A fit weighs so many draws, which are enough if a set of the check's scatters by less than this.
 _DRAWS, _EVEN_ENOUGH = 256, 0.6
 # A check stores a filter as its place here and its size, so that fits can be stacked as arrays.
@@ -112,6 +112,8 @@ class Check(eqx.Module):
         if not self.bad:
             return []
         found = f"is at least {-self.error:.1f} too low"
+        if np.isnan(self.error):
+            found = "is far from those of all the methods that converge, though none was reliable"
         if self.against:
             found = f"is out by {self.error:.2f} ± {self.stderr:.2f}, going by `{self.against}`"
         if self.move > _ALLOWED_MOVE:
@@ -158,23 +160,42 @@ def judge(
     """Checks the evaluator's likelihood at x, for records with this `count` of observed values."""
     own, allowed = _log_likelihood(evaluator, x), max(_ALLOWED, _ALLOWED_FOR_EACH * count)
 
-    def settles(found: Finding) -> bool:
-        # Laplace's own weights would share its blindness to another mode.
-        agrees = abs(own - found.measured.value) < allowed / 2 and not isinstance(filter, Laplace)
-        return agrees and found.measured.stderr < 2 * _NEARLY_GAUSSIAN * allowed / _ALLOWED
+    precision = _PRECISION * allowed / _ALLOWED
 
-    found, floor = references.best(x, _PRECISION * allowed / _ALLOWED, settles)
-    if found is None:
-        far = floor - own > allowed
-        return Verdict(None, far, far, own - floor if far else np.nan, np.nan)
-    error, stderr = own - found.measured.value, found.measured.stderr
-    if abs(error) - _NOISE * stderr > allowed:
-        return Verdict(found, True, True, error, np.nan)
-    if curvature is None or (abs(error) < _NEGLIGIBLE and stderr < _NEARLY_GAUSSIAN / 2):
-        return Verdict(found, False, False, error, np.nan)
-    moves = list(_moves(evaluator, found, error, x, curvature))
-    bad = any(abs(move.value) - _NOISE * move.stderr > _ALLOWED_MOVE for move in moves)
-    return Verdict(found, bad, False, error, max((abs(x.value) for x in moves), default=np.nan))
+    def settles(found: Finding) -> bool:
+        """Whether weights about one mode are enough. Another could only raise their value."""
+        error, stderr = own - found.measured.value, found.measured.stderr
+        # A filter that is itself about one mode would share their blindness.
+        agrees = abs(error) < allowed / 2 and not isinstance(filter, Laplace)
+        return found.reliable and stderr < precision / 2 and (agrees or error < -2 * allowed)
+
+    def by(survey: Survey) -> Verdict:
+        if (found := survey.best) is None:
+            return _without_a_reference(survey, own, allowed)
+        error, stderr = own - found.measured.value, found.measured.stderr
+        if abs(error) - _NOISE * stderr > allowed:
+            return Verdict(found, True, True, error, np.nan)
+        if curvature is None or (abs(error) < _NEGLIGIBLE and stderr < _NEARLY_GAUSSIAN):
+            return Verdict(found, False, False, error, np.nan)
+        moves = list(_moves(evaluator, found, error, x, curvature))
+        bad = any(abs(move.value) - _NOISE * move.stderr > _ALLOWED_MOVE for move in moves)
+        return Verdict(found, bad, False, error, max((abs(x.value) for x in moves), default=np.nan))
+
+    verdict = by(references.survey(x, precision, settles))
+    if verdict.move > 1.5 * _ALLOWED_MOVE and not verdict.bad:
+        # Only the check's own noise has excused the move, so a more precise method is asked.
+        return by(references.survey(x, precision / 8, lambda _: False))
+    return verdict
+
+
+def _without_a_reference(survey: Survey, own: float, allowed: float) -> Verdict:
+    """Methods that are not reliable can still show that the filter is wrong."""
+    if survey.floor - own > allowed:
+        return Verdict(None, True, True, own - survey.floor, np.nan)
+    # In a few dimensions a mixture fails only where the data are far out in the model's tails.
+    few = any(isinstance(x.reference.filter, MixtureFilter) for x in survey.findings)
+    alone = few and not any(abs(own - x.measured.value) < allowed for x in survey.findings)
+    return Verdict(None, alone, alone, np.nan, np.nan)
 
 
 def remedies(verdict: Verdict, references: References) -> list[AbstractFilter]:
@@ -192,7 +213,9 @@ def remedies(verdict: Verdict, references: References) -> list[AbstractFilter]:
 
 
 def _log_likelihood(evaluator: HostEvaluator, x: Coordinates) -> float:
-    return sum(float(np.sum(result.log_likelihood)) for result in evaluator.results(x))
+    return float(
+        np.hstack([result.log_likelihood for result in evaluator.results(x)]).sum(dtype=float)
+    )
 
 
 def _moves(

@@ -56,9 +56,9 @@ def fit(
     information, which is the negative Hessian of that function at its maximum.
 
     An approximate likelihood is checked at the estimates, against a method that converges. It is
-    bad if it is out by more than 2, or 0.002 for each observed value if that is more, or if the true
-    one would move an estimate by over half a standard error. The default filter then gives way to
-    a better one. A filter that you named gets a `FilterWarning`, which names one that would do.
+    bad if it is out by more than 2, or 0.002 for each observed value if that is more, or if the
+    true one would move an estimate by over half a standard error. The default filter then gives way
+    to a better one. A filter that you named gets a `FilterWarning`, which names one that would do.
 
     A fit that does not converge gives a `FitWarning` and its best point. One that converges
     where the model does not fit the data gives a `FilterWarning`. Under `jit` or `vmap` nothing is

@@ -20,7 +20,7 @@ from .._checks import Status
 from .._data.calendars.rows import AnyCalendar
 from .._filters.base import AbstractFilter
 from .._health.doubts import Doubts
-from .._methods.base import Readings
+from .._methods.base import Purpose, Readings
 from .._models.base import AbstractModel, as_built
 from .._running.filtering import forward_pass
 from .._running.jobs import Job, contract_of, first_state
@@ -29,11 +29,12 @@ from .parameters import Space
 
 
 class BatchResult(NamedTuple):
-    """What the filter found for each record of a batch."""
+    """What the filter found for each record of a batch. `sound` is as in `ForwardPass`."""
 
     log_likelihood: Array
     status: Status
     doubts: Doubts
+    sound: Array
     readings: Readings | None = None
 
 
@@ -61,6 +62,7 @@ class Likelihood(eqx.Module):
     filter: AbstractFilter
     batches: list[Batch]
     truncate: int | None = eqx.field(static=True)
+    purpose: Purpose = eqx.field(static=True, default=Purpose.FIT)
 
     @property
     def rows(self) -> int:
@@ -117,14 +119,14 @@ class Likelihood(eqx.Module):
     ) -> BatchResult:
         def one(member: Member) -> BatchResult:
             model = model_for(*member.extras)
-            contract = contract_of(self.filter, model, member.data, likelihood_only=True)
+            contract = contract_of(self.filter, model, member.data, purpose=self.purpose)
             job = Job(contract, member.data, member.length, batch.plan)
             state = first_state(job, member.key, None, None)
             done = forward_pass(job, state, lambda _: None, truncate=self.truncate)
             # That doubt is about derivatives in all of a covariance, which a fit does not take.
             doubts = done.doubts.without("zero variance")
             kept = done.readings if readings else None
-            return BatchResult(done.log_likelihood, done.status, doubts, kept)
+            return BatchResult(done.log_likelihood, done.status, doubts, done.sound, kept)
 
         return batch.map(one)
 

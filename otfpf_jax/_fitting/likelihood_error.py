@@ -80,22 +80,22 @@ def likelihood_error(
     own = status.enforce(result).log_likelihood
 
     def answer(value: float, stderr: float, reference: AbstractFilter | None) -> LikelihoodError:
-        return LikelihoodError(
-            *(to_device(np.asarray(x, own.dtype)) for x in (value, stderr)), reference
-        )
+        first, second = (to_device(np.asarray(x, own.dtype)) for x in (value, stderr))
+        return LikelihoodError(first, second, reference)
 
     if has_exact_likelihood(filter, model):
         return answer(0, 0, filter)
     parametric = ParametricModel(_itself, Space.of(Fixed(model), rescale=False), None)
     references = References(parametric, as_records(data), [()], as_built(model), key, _EFFORT)
-    found, floor = references.best(parametric.space.start(), _PRECISION, lambda _: False)
-    if found is not None:
+    survey = references.survey(parametric.space.start(), _PRECISION, lambda _: False)
+    if (found := survey.best) is not None:
         value, stderr = float(own) - found.measured.value, found.measured.stderr
         return answer(value, stderr, found.reference.filter)
-    known = f" It is at least {floor - own:.1f} too low." if floor > own else ""
+    known = f" It is at least {survey.floor - own:.1f} too low." if survey.floor > own else ""
     warnings.warn(
         "No method could show that it is reliable on this problem, so the error of the "
-        f"log-likelihood of `{name_of(filter)}` is unknown.{known} Try a shorter piece of the record.",
+        f"log-likelihood of `{name_of(filter)}` is unknown.{known} Try a shorter piece of the "
+        "record.",
         FilterWarning,
         stacklevel=3,
     )

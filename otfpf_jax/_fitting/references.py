@@ -31,7 +31,7 @@ from .._filters.base import AbstractFilter
 from .._filters.bootstrap import BootstrapFilter
 from .._filters.laplace import Laplace
 from .._filters.mixture import MixtureFilter
-from .._health.doubts import OF_APPROXIMATION
+from .._methods.base import Purpose
 from .._methods.paths.chain import PIECES
 from .._methods.paths.method import has_one_mode
 from .._models.base import AbstractModel, dimension
@@ -43,7 +43,8 @@ from .default_filter import default_filter, has_exact_likelihood
 from .likelihood import Likelihood, Objective, ParametricModel
 from .traits import SOLVER_ROWS, Traits
 
-Coordinates = Float[np.ndarray, " k"]
+# As in a search, `Array` stands for NumPy's arrays too.
+Coordinates = Float[Array, " k"]
 
 _SETS = 8
 # The sets' average is not to be believed if their log-likelihoods scatter by more than this.
@@ -84,6 +85,18 @@ class Finding(NamedTuple):
     measured: Measurement
     reliable: bool
     floor: float
+
+
+class Survey(NamedTuple):
+    """The findings of all the methods that were tried, and the best, if any was reliable."""
+
+    best: Finding | None
+    findings: list[Finding]
+
+    @property
+    def floor(self) -> float:
+        """A value that the true log-likelihood is almost surely above."""
+        return max((x.floor for x in self.findings), default=-np.inf)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -148,27 +161,32 @@ class References:
         self._rows = sum(record._clock.value.size for record in records)
         self._compiled: dict[tuple[type, int], Reference | None] = {}
 
-    def best(
+    def survey(
         self, x: Coordinates, precision: float, settles: Callable[[Finding], bool]
-    ) -> tuple[Finding | None, float]:
-        """The most precise reliable finding, if any, and a floor under the true log-likelihood.
+    ) -> "Survey":
+        """Tries methods at these coordinates, until a reliable one has this standard error.
 
-        Methods are tried until one has this standard error. But weights about one mode cannot show
-        that there is no other. So unless the model rules that out, or the caller finds that they
-        leave no room for doubt and `settles` for them, a second method is asked.
+        Weights about one mode cannot show that there is no other. So a second method is asked,
+        unless the model rules that out, or the caller's question is answered and it `settles`.
         """
         findings: list[Finding] = []
-        for filter in self._candidates():
+
+        def precise() -> bool:
+            best = _most_precise(findings)
+            return best is not None and best.measured.stderr <= precision
+
+        for filter in self._candidates(precise):
             if (reference := self._reference(filter)) is None:
                 continue
             findings.append(latest := reference.at(x))
-            best = _most_precise(findings)
-            if best is None or best.measured.stderr > precision:
-                continue
-            local = all(isinstance(x.reference.filter, Laplace) for x in findings)
-            if not local or has_one_mode(self._model) or settles(latest):
+            if has_exact_likelihood(filter, self._model):
                 break
-        return _most_precise(findings), max((x.floor for x in findings), default=-np.inf)
+            if isinstance(filter, Laplace) and len(findings) == 1:
+                if settles(latest) or (precise() and has_one_mode(self._model)):
+                    break
+            elif precise() and (latest.reliable or has_one_mode(self._model)):
+                break
+        return Survey(_most_precise(findings), findings)
 
     def mixture(self) -> MixtureFilter | None:
         """The smaller of the two mixtures that suit the problem, if they are affordable."""
@@ -176,14 +194,15 @@ class References:
         work = self._rows * (2 * n) ** 2 * d * (1 if self._model.discrete else 4)
         return MixtureFilter(n) if 0 < work <= _MOST_WORK * self._effort / 4 else None
 
-    def _candidates(self) -> Iterator[AbstractFilter]:
-        """The methods to try, the cheapest first."""
+    def _candidates(self, precise: Callable[[], bool]) -> Iterator[AbstractFilter]:
+        """The methods to try. Their order depends on whether one has been `precise` already."""
         model, d = self._model, dimension(self._model)
         if has_exact_likelihood(exact := default_filter(model), model):
             yield exact
             return
         solves = not (model.discrete or is_linear(model))
-        of_draw = PIECES * SOLVER_ROWS * (d**3 + 8) if solves else d**2 + 32
+        noisy = model.transition.gaussian is None or not model.transition.gaussian.noiseless
+        of_draw = d**2 + 32 + solves * SOLVER_ROWS * (PIECES * (d**3 + 8) if noisy else d)
         # The search for the path costs about as much as so many draws of a solver's.
         search = self._rows * 32 * (SOLVER_ROWS if solves else 1) * (d**3 + 8)
         draws = self._affordable(of_draw, 8, 64) if search < _MOST_WORK * self._effort else 0
@@ -192,11 +211,14 @@ class References:
         more = self._affordable(of_draw / 8, 8 * draws, 512) if draws else 0
         if more and has_one_mode(model):
             yield Laplace(more, resample=True)
-        if (mixture := self.mixture()) is not None:
-            yield mixture
-        if n := self._affordable((d + 4) * (SOLVER_ROWS if solves else 1), 512, 2**14):
-            yield BootstrapFilter(n, regularization=0.0)
-        if more and not has_one_mode(model):
+        n = self._affordable((d + 4) * (SOLVER_ROWS if solves else 1), 512, 2**14)
+        others = [self.mixture(), BootstrapFilter(n, regularization=0.0) if n else None]
+        # The bootstrap filter compiles sooner, and is precise enough to confirm another's value.
+        # Without process noise a mixture's errors add up, so that it could not overrule one.
+        if precise():
+            others = others[::-1] if noisy else others[1:]
+        yield from (x for x in others if x is not None)
+        if more and not (has_one_mode(model) or precise()):
             yield Laplace(more, resample=True)
 
     def _affordable(self, of_one: float, least: int, most: int) -> int:
@@ -225,7 +247,7 @@ class References:
         key = self._key if isinstance(filter, Laplace | BootstrapFilter) else None
         batches = make_batches(records, extras, key, None)
         objective, start = (
-            Objective(parametric, Likelihood(filter, batches, None)),
+            Objective(parametric, Likelihood(filter, batches, None, Purpose.CHECK)),
             parametric.space.start(),
         )
         compiler = Compiler(traits.fingerprint, 1 + len(start), tqdm(disable=True))
@@ -249,8 +271,7 @@ def _once(
     objective: Objective, x: Float[Array, " k"]
 ) -> tuple[Float[Array, " records"], Bool[Array, " records"]]:
     results = objective.with_results(x)[1]
-    sound = [x.status.ok & ~x.doubts.any_of(OF_APPROXIMATION) for x in results]
-    return jnp.hstack([x.log_likelihood for x in results]), jnp.hstack(sound)
+    return jnp.hstack([x.log_likelihood for x in results]), jnp.hstack([x.sound for x in results])
 
 
 def _in_sets(

@@ -12,6 +12,7 @@ from .._engine.padding import shared_length
 from .._filters.base import AbstractFilter
 from .._filters.contract import Contract, check_record
 from .._jax.fingerprints import fingerprint
+from .._methods.base import Purpose
 from .._models.base import dimension
 from .._models.coefficients import varying_names
 from .._models.linear import is_linear
@@ -74,7 +75,7 @@ class Traits(NamedTuple):
             whole, own_filter = eqx.combine(arrays, (parametric, filter))
             model, values = whole.model_at(x, *extras), []
             for record in {_columns(record): record for record in records}.values():
-                contract = contract_of(own_filter, model, record, likelihood_only=True)
+                contract = contract_of(own_filter, model, record, purpose=Purpose.FIT)
                 if record._clock.value.ndim == 1:
                     check_record(contract.model, record)
                 values.append(_evaluate_functions(contract, record, x.sum()))
@@ -85,7 +86,7 @@ class Traits(NamedTuple):
             cost = (1 + contract.footprint / _ROW_NUMBERS) * (SOLVER_ROWS if solves else 1)
             cost += _SENSOR_ROWS * has_sensor
             predicts = not contract.capabilities.whole_record
-            cost *= 1 if predicts else _PATH_ROWS + contract.capabilities.draws / 8
+            cost *= 1 if predicts else _PATH_ROWS + contract.capabilities.draws / 128
             channels, slack = contract.task.channels, _SLACK * contract.capabilities.holds_points
             own = shares_program, contract.footprint, cost, channels, linear, slack, predicts
             found.append(Traits("", *own))

@@ -1,6 +1,6 @@
 """Reasons not to trust a run that succeeded: as arrays, and as messages."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -217,14 +217,8 @@ class Doubts(eqx.Module):
 
     def without(self, *kinds: str) -> "Doubts":
         """The doubts of all the other kinds."""
-        return edited(self, rows=backend(self.rows).where(self._among(kinds), -1, self.rows))
-
-    def any_of(self, kinds: Sequence[str]) -> Bool[Array, ""]:
-        """Whether there is a doubt of one of these kinds."""
-        return ((self.rows >= 0) & self._among(kinds)).any(-1)
-
-    def _among(self, kinds: Sequence[str]) -> Bool[np.ndarray, "*batch kinds"]:
-        return np.broadcast_to([name in kinds for name in KINDS], self.rows.shape)
+        dropped = np.broadcast_to([name in kinds for name in KINDS], self.rows.shape)
+        return edited(self, rows=backend(self.rows).where(dropped, -1, self.rows))
 
     @property
     def none(self) -> Bool[Array, ""]:

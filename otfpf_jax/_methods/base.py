@@ -6,6 +6,7 @@ a block of rows, and in its `Capabilities` what it can do. The engine gives it t
 """
 
 import abc
+import enum
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -28,6 +29,17 @@ Output = TypeVar("Output")
 TakeSnapshot = Callable[[AbstractBelief], PyTree]
 
 
+class Purpose(enum.Enum):
+    """What a run is for. A method may leave out whatever will not be read."""
+
+    # All that a `Result` holds.
+    ESTIMATES = enum.auto()
+    # The likelihood with its derivatives, and the innovations.
+    FIT = enum.auto()
+    # The likelihood's value alone.
+    CHECK = enum.auto()
+
+
 class Task(NamedTuple):
     """What a filter is asked to do.
 
@@ -37,7 +49,7 @@ class Task(NamedTuple):
         smoothing: Whether a smoother follows, so that each step must give its backward kernel.
         parallel: Whether the user asked for the parallel-in-time form of the filter.
         uncertain_start: Whether the first belief may have a variance although the prior has none.
-        likelihood_only: Whether it serves a fit, which reads no moments.
+        purpose: How much of the outcome will be read.
     """
 
     increments: bool
@@ -45,7 +57,7 @@ class Task(NamedTuple):
     smoothing: bool = False
     parallel: bool = False
     uncertain_start: bool = False
-    likelihood_only: bool = False
+    purpose: Purpose = Purpose.ESTIMATES
 
     @property
     def integrals(self) -> int:

@@ -23,7 +23,7 @@ from .._engine.programs import program
 from .._filters.base import AbstractFilter
 from .._filters.contract import check_record
 from .._forecasts.base import Keys
-from .._health.doubts import Doubt, Doubts, Setting
+from .._health.doubts import OF_APPROXIMATION, Doubt, Doubts, Setting
 from .._health.inputs import record_status, time_faults, unvalidated_status
 from .._health.monitor import Monitor, doubts_about, watch
 from .._health.overinflation import Tally
@@ -131,7 +131,12 @@ def _run(job: Job, state: State, save: Save, truncate: int | None) -> tuple[Resu
 
 
 class ForwardPass(NamedTuple):
-    """All that one pass through the data gives."""
+    """All that one pass through the data gives.
+
+    Attributes:
+        sound: Whether it succeeded with no doubt about the method's own approximation. A program
+            that reads this in place of the `doubts` does not compile the tests of the others.
+    """
 
     state: State
     status: Status
@@ -141,6 +146,7 @@ class ForwardPass(NamedTuple):
     backward: PyTree
     snapshots: PyTree
     doubts: Doubts
+    sound: Bool[Array, ""]
 
     def then(self, later: Status) -> "ForwardPass":
         """The same pass, which has also failed if `later` has a fault."""
@@ -320,6 +326,7 @@ def _through(
         data.interpolate,
     )
     total = jnp.where(status.ok, done.log_likelihood, -jnp.inf)
-    return ForwardPass(
-        end, status, total, track.readings, steps.observed, track.backward, done.snapshots, doubts
-    )
+    approximate = [found[kind].present for kind in OF_APPROXIMATION if kind in found]
+    sound = ~jnp.stack([~status.ok, *approximate]).any()
+    rows = track.readings, steps.observed, track.backward, done.snapshots
+    return ForwardPass(end, status, total, *rows, doubts, sound)

@@ -32,7 +32,7 @@ from .._filters.base import AbstractFilter
 from .._filters.contract import Contract, check_record
 from .._health.memory import check_fits
 from .._jax.eager import is_eager
-from .._methods.base import Task
+from .._methods.base import Purpose, Task
 from .._models.base import AbstractModel, dimension
 from .state import State, Stream, as_key
 
@@ -117,13 +117,13 @@ def contract_of(
     data: AbstractRecord,
     smoothing: bool = False,
     parallel: bool = False,
-    likelihood_only: bool = False,
+    purpose: Purpose = Purpose.ESTIMATES,
 ) -> Contract:
     """The contract for data of this kind. Every verb that runs a filter gets it here."""
     check_types(filter=filter, model=model, data=data)
     increments, channels = isinstance(data, Increments), observations(data)[1].shape[-1]
     parallel = as_flag("parallel", parallel)
-    task = Task(increments, channels, smoothing, parallel, likelihood_only=likelihood_only)
+    task = Task(increments, channels, smoothing, parallel, purpose=purpose)
     return contract_for(filter, model, task)
 
 

@@ -207,9 +207,10 @@ def _match_moments(
     columns = interval.y, interval.observed, report.expected.mean, keys
     rows = _Channel(np.arange(len(channels)), places, *(x[channels] for x in columns))
     if len(channels) > 1:
-        now, (evidence, var) = lax.scan(one, now, rows)
+        now, found = lax.scan(one, now, rows)
     else:
-        now, (evidence, var) = one(now, jax.tree.map(lambda x: x[0], rows))
+        now, found = one(now, jax.tree.map(lambda x: x[0], rows))
+    evidence, var = found
     predicted = group.map(
         lambda law, mean, var, key: law.predicted(Forecast(mean, var), key), *report.expected, keys
     )

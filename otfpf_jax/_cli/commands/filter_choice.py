@@ -45,7 +45,7 @@ def add_filter_options(parser: argparse.ArgumentParser) -> None:
         "--particles",
         type=whole_number(2, limits.PARTICLES),
         metavar="N",
-        help=f"the size of the ensemble (default {_DEFAULT_PARTICLES}), or laplace's weighted draws (0)",
+        help=f"the ensemble's size (default {_DEFAULT_PARTICLES}), or laplace's draws (default 0)",
     )
     add("--seed", type=whole_number(0, 2**32 - 1), default=0, help="the random seed (default 0)")
 

@@ -11,7 +11,8 @@ For increments, a node's state has the integrals of the output before the model'
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,8 @@ from ..._beliefs.ensemble import Ensemble
 from ..._beliefs.moments import Moments
 from ..._beliefs.predictions import EnsemblePrediction
 from ..._checks import Fault
-from ..._forecasts.particles import with_mean_noise
+from ..._forecasts.base import Keys
+from ..._forecasts.particles import ParticleForecast, with_mean_noise
 from ..._forecasts.sigma_points import sigma_points, sigma_weights
 from ..._forecasts.tangent import Tangent, TangentForecast
 from ..._jax.branches import select
@@ -37,6 +39,7 @@ from ..._models.outputs import linearised_output, sampled_outputs
 from ..._models.sensors.channels import channels_with
 from ..._updates.weights import log_likelihoods
 
+Output = TypeVar("Output")
 Point = Float[Array, " d"]
 # An interval is cut into this many pieces, or else into one.
 PIECES = 4
@@ -113,11 +116,13 @@ class Chain(NamedTuple):
     Attributes:
         start: The belief that the run starts from.
         tangent: It linearises the dynamics. It is `None` if they are linear, and solved exactly.
+        flow: It moves many points at less cost, and is given if nonlinear dynamics have no noise.
     """
 
     model: AbstractModel
     start: Moments
     tangent: TangentForecast | None
+    flow: ParticleForecast | None
 
     def origin(self, node: Node) -> Point:
         """The mean of the first node."""
@@ -137,13 +142,43 @@ class Chain(NamedTuple):
             mean, flow, noise = self.tangent.tangent(self.model, point, interval)[0]
         if noise.factor.shape != unit.shape:
             noise = noise.compress()
-        moved = Tangent(mean, jnp.pad(flow, ((0, 0), (m, 0))), noise)
+        return self._or_special(node, before, Tangent(mean, jnp.pad(flow, ((0, 0), (m, 0))), noise))
+
+    def for_draws(
+        self, node: Node, points: Float[Array, "n d"], use: Callable[[Tangent, Array], Output]
+    ) -> Output:
+        """`use(transition, bend)` from each point.
+
+        The transition's mean includes `_bend`, and `bend` is the size of that in standard
+        deviations of the noise.
+        """
+        if self.flow is not None:
+            moved = self.flow(self.model, Ensemble(points), node.interval, Keys()).ensemble
+            zeros = jnp.zeros_like(self.start.cov)
+
+            def without_noise(before: Point, after: Point) -> Output:
+                step = Tangent(after, zeros, Factored(zeros, zeros))
+                return use(self._or_special(node, before, step), zeros[0, 0])
+
+            return jax.vmap(without_noise)(points, moved.particles)
+
+        def one(before: Point) -> Output:
+            step = self.transition(node, before)
+            bend, spread = self._bend(node, step), safe_sqrt(diagonal(step.noise.matrix))
+            size = (jnp.abs(bend) / jnp.where(spread > 0, spread, jnp.inf)).max()
+            return use(step._replace(mean=step.mean + bend), size)
+
+        return jax.vmap(one)(points)
+
+    def _or_special(self, node: Node, before: Point, moved: Tangent) -> Tangent:
+        """The transition, or that of the first node or of an idle one."""
+        m, unit = node.interval.integrals, identity(len(before), before)
         still = Tangent(before, unit, Factored(0 * unit, 0 * unit))
         prior = Factored(*(jnp.pad(x, (m, 0)) for x in jax.tree.leaves(self.start.factored)))
         first = Tangent(self.origin(node), 0 * unit, prior)
         return select(node.first, first, select(node.idle, still, moved))
 
-    def bend(self, node: Node, step: Tangent) -> Point:
+    def _bend(self, node: Node, step: Tangent) -> Point:
         """What the curvature of the dynamics adds to the transition's mean, to leading order.
 
         The noise's variance grows from zero to V over the span h, so the addition is
@@ -222,12 +257,6 @@ class Chain(NamedTuple):
             slopes = linearised(lambda x: sandwich(full, noise_at(x).noise.cov.matrix), x)[1]
             factor = jnp.hstack([factor, 0.5**0.5 * slopes.reshape(-1, len(x)).T])
         return Factored.of_factor(factor)
-
-
-def in_deviations(shift: Point, step: Tangent) -> Float[Array, ""]:
-    """The largest component of a shift, in standard deviations of the transition's noise."""
-    spread = safe_sqrt(diagonal(step.noise.matrix))
-    return (jnp.abs(shift) / jnp.where(spread > 0, spread, jnp.inf)).max()
 
 
 def _only(values: Array) -> Array:

@@ -30,11 +30,13 @@ from ..._forecasts.tangent import Tangent
 from ..._jax.draws import standard_normal
 from ..._jax.fusing import fused
 from ..._linalg.factored import Factored
-from ..._linalg.kernels import matmul
+from ..._linalg.kernels import diagonal, matmul, safe_sqrt
 from ..._linalg.tilting import Tilt
 from .chain import Expansion, Point
 
 Carry = TypeVar("Carry")
+# A filtered mean is held within so many of its standard deviations of the path.
+_REACH = 5.0
 
 
 def over_nodes(
@@ -146,6 +148,26 @@ class Approximation(NamedTuple):
         zeros = jnp.zeros_like(self.tilts.keep[0])
         _, covs = over_nodes(step, Factored(zeros, zeros), (self.gains(), self.tilts.cov))
         return Moments(self.path.points, covs)
+
+    def filtered(self) -> Moments:
+        """Each node's law in the Gaussian model, given the observations up to it.
+
+        A reading whose curvature was clipped has a slope and nothing to stop it. So each mean is
+        held within a few standard deviations of the path.
+        """
+
+        def step(before: Moments, own: Path) -> tuple[Moments, Moments]:
+            # The carry's mean is measured from the path.
+            (mean, flow, noise), (_, slope, curvature) = own.steps, own.expansions
+            cov = before.factored.transform(flow) + noise
+            predicted = Tangent(mean + matmul(flow, before.mean), flow, cov.compress())
+            found = Lookahead(own.points, slope, curvature.compress()).times(predicted)
+            cov, offset = found.tilt.cov.compress(), found.mean - own.points
+            reach = _REACH * safe_sqrt(diagonal(cov.matrix))
+            return Moments(offset, cov), Moments(own.points + offset.clip(-reach, reach), cov)
+
+        zeros = jnp.zeros_like(self.tilts.keep[0])
+        return over_nodes(step, Moments(zeros[0], Factored(zeros, zeros)), self.path)[1]
 
     def paths(self, n: int, key: PRNGKeyArray) -> Float[Array, "nodes n d"]:
         """n draws from that posterior."""

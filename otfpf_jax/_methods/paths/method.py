@@ -13,12 +13,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from ..._beliefs.base import AbstractBelief
 from ..._beliefs.moments import Moments
 from ..._checks import NEVER, Status, first_row, numerical_fault
+from ..._forecasts.base import Keys
+from ..._forecasts.particles import ParticleForecast
 from ..._forecasts.tangent import TangentForecast
 from ..._integration.whole_steps import is_single_step
 from ..._jax.branches import select
 from ..._jax.draws import required
 from ..._jax.rules import undefined_in
-from ..._jax.tracing import without_derivatives
+from ..._jax.scans import shifted
+from ..._jax.tracing import for_each, without_derivatives
 from ..._linalg.factored import Factored
 from ..._models.base import AbstractModel, gaussian_form
 from ..._models.intervals import Interval
@@ -31,9 +34,12 @@ from ..base import (
     Advance,
     Capabilities,
     PathHealth,
+    Purpose,
+    Readings,
     TakeSnapshot,
     Task,
     Track,
+    UndefinedGradients,
 )
 from ..stepwise import Stepwise
 from .chain import PIECES, Chain, Node, nodes_of
@@ -75,8 +81,9 @@ class WholePath(AbstractMethod):
     """The likelihood and the smoother come from the whole path, and the filter from one pass.
 
     Attributes:
-        filter: The one pass. It gives the innovations too, and the guesses at the path.
+        filter: The one pass. It also gives the guesses at the path.
         tangent: As in `Chain`.
+        flow: The same.
         draws: The number of weighted draws, or zero.
         resamples: Whether they are resampled when their weights grow uneven.
         seed: It stands in for a missing key.
@@ -84,6 +91,7 @@ class WholePath(AbstractMethod):
 
     filter: Stepwise
     tangent: TangentForecast | None
+    flow: ParticleForecast | None
     draws: int = eqx.field(static=True)
     resamples: bool = eqx.field(static=True)
     seed: int | None = eqx.field(static=True)
@@ -91,7 +99,7 @@ class WholePath(AbstractMethod):
     def capabilities(self, d: int, task: Task) -> Capabilities:
         can = self.filter.capabilities(d, task)
         if self.draws:
-            can = can._replace(undefined_gradients=can.undefined_gradients._make([True] * 3))
+            can = can._replace(undefined_gradients=UndefinedGradients(prior=True, Q=True, R=True))
         return can._replace(whole_record=True, takes_sensors=True, draws=self.draws)
 
     def one_pass(self) -> AbstractMethod:
@@ -115,31 +123,52 @@ class WholePath(AbstractMethod):
     ) -> Advance[AbstractBelief, Track]:
         assert isinstance(belief, Moments)
         task, rows = block.task, len(block.observed)
-        chain, intervals = Chain(model, belief, self.tangent), block.map(lambda x: x)
-        done = self.filter.advance(model, belief, block, snapshot)
+        chain, intervals = Chain(model, belief, self.tangent, self.flow), block.map(lambda x: x)
         nodes = nodes_of(intervals, self._pieces(model, intervals), model.discrete)
-        solution = _Solution(chain, nodes, _solved(chain, nodes, done.rows.mean, rows))
-        found, draws = solution.found, None
-        if self.draws:
-            draws = self.drawn(solution, self._key(block))
+        if task.purpose == Purpose.CHECK and has_one_mode(model):
+            done = _without_a_pass(belief, intervals)
+        else:
+            done = self.filter.advance(model, belief, block, snapshot)
+        found = _searched(chain, nodes, done.rows.mean, rows)
+        found = found if task.purpose == Purpose.CHECK else with_derivatives(chain, nodes, found)
+        solution = _Solution(chain, nodes, found)
+        draws = self.drawn(solution, self._key(block)) if self.draws else None
         shares = found.log_likelihoods() if draws is None else draws.log_likelihoods
         shares = jnp.zeros(rows, shares.dtype).at[nodes.row].add(shares)
 
+        readings, status = done.rows.readings, _if_it_explains(done.status, shares)
         if task.smoothing:
-            laws = _at_rows(found.moments() if draws is None else draws.moments(), rows)
-            laws = jax.vmap(lambda x: _of_state(x, belief))(laws)
+            laws = _of_rows(found.moments() if draws is None else draws.moments(), rows, belief)
             last, snapshots = jax.tree.map(lambda x: x[-1], laws), jax.vmap(snapshot)(laws)
             done = done._replace(carry=last, snapshots=block.kept(snapshots))
-        elif not task.likelihood_only:
+            readings = self._readings(chain, found, intervals)
+        elif task.purpose == Purpose.FIT:
+            readings = without_derivatives(lambda x: self._readings(chain, x, intervals), found)
+        elif task.purpose == Purpose.ESTIMATES:
             done = self._reviewed(chain, intervals, block, snapshot, done)
-        status = _status(solution, shares, done.status, task)
+            readings, status = done.rows.readings, done.status
         track = done.rows._replace(
-            readings=done.rows.readings._replace(log_likelihoods=shares, whitening=None),
+            readings=readings._replace(log_likelihoods=shares, whitening=None),
             backward=solution if task.smoothing else None,
             narrowing=None,
             path=_health(solution, draws, rows),
         )
+        status = _status(solution, shares, status)
         return done._replace(rows=track, log_likelihood=shares.sum(), status=status)
+
+    def _readings(self, chain: Chain, found: Approximation, intervals: Interval) -> Readings:
+        """Each row's prediction, by one step of the filter from the Gaussian model's belief.
+
+        The one pass's own would hold its early mistakes, and blame the model for them.
+        """
+
+        def one(belief: Moments, interval: Interval) -> Readings:
+            interval = dataclasses.replace(interval, smoothing=False)
+            report = self.filter.step(chain.model, belief, interval, Keys())[1]
+            return Readings(report.innovations, *report.expected, report.log_likelihood)
+
+        beliefs = _of_rows(found.filtered(), len(intervals.span), chain.start)
+        return for_each(one, shifted(chain.start, beliefs), intervals)
 
     def drawn(self, solution: _Solution, key: PRNGKeyArray) -> Draws:
         """One set of weighted draws."""
@@ -175,11 +204,11 @@ class WholePath(AbstractMethod):
 
         def review(count: Int[Array, ""]) -> tuple[Moments, Bool[Array, ""]]:
             so_far = jax.vmap(Node.unless)(nodes, nodes.row >= count)
-            found = _solved(chain, so_far, means, count)
+            found = with_derivatives(chain, so_far, _searched(chain, so_far, means, count))
             last = jax.tree.map(lambda x: x[-1], found.moments())
             return _of_state(last, chain.start), has_settled(found)
 
-        reviews = jax.vmap(review)(counts)
+        reviews = jax.vmap(review)(jnp.asarray(counts))
 
         def revise(own: AbstractBelief, row: Int[Array, ""]) -> AbstractBelief:
             due = counts == row + 1
@@ -222,7 +251,7 @@ class _Posterior(AbstractBackwardPass):
         return paths.reshape(-1, rows, d)[:n] + undefined_in(self.beliefs.mean, jnp.asarray(True))
 
 
-def _solved(
+def _searched(
     chain: Chain, nodes: Node, means: Float[Array, "T d"], rows: Int[Array, ""] | int
 ) -> Approximation:
     """The Gaussian model about the mode. The filter's `means` in so many rows give the guesses."""
@@ -237,8 +266,7 @@ def _solved(
         unguided = guesses[0]._replace(given=jnp.zeros_like(nodes.first))
         guesses += [guess(_HINDSIGHT), unguided]
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *guesses)
-    found = without_derivatives(lambda x: most_probable(chain, nodes, x), stacked)
-    return with_derivatives(chain, nodes, found)
+    return without_derivatives(lambda x: most_probable(chain, nodes, x), stacked)
 
 
 def _at_rows(of_nodes: PyTree, rows: int) -> PyTree:
@@ -254,18 +282,37 @@ def _of_state(law: Moments, like: Moments) -> Moments:
     return Moments(law.mean[-d:], Factored(matrix[-d:, -d:], factor[-d:]).compress(), residue)
 
 
-def _status(solution: _Solution, shares: Float[Array, " T"], filter: Status, task: Task) -> Status:
-    """Where its moments are not wanted, the one pass may fail. It then only explains a failure."""
+def _of_rows(laws: Moments, rows: int, like: Moments) -> Moments:
+    """The same for each row's last node."""
+    return jax.vmap(lambda law: _of_state(law, like))(_at_rows(laws, rows))
+
+
+def _without_a_pass(belief: Moments, intervals: Interval) -> Advance[AbstractBelief, Track]:
+    """What stands for a one pass that is not needed. Its means give no guess."""
+    zeros, unknown = (
+        jnp.zeros_like(intervals.y),
+        jnp.nan * belief.mean[None].repeat(len(intervals.y), 0),
+    )
+    track = Track(unknown, unknown, Readings(zeros, zeros, zeros, zeros[:, 0]), None, None)
+    status = dataclasses.replace(Status.of([]), row=jnp.int32(NEVER))
+    return Advance(belief, track, None, zeros[0, 0], status)
+
+
+def _if_it_explains(status: Status, shares: Float[Array, " T"]) -> Status:
+    """The one pass's fault, if the path has failed too. Else its failure has done no harm."""
+    harmless = jnp.isfinite(shares).all()
+    assert status.row is not None
+    index, row = jnp.where(harmless, -1, status.index), jnp.where(harmless, NEVER, status.row)
+    return dataclasses.replace(status, index=index, row=row)
+
+
+def _status(solution: _Solution, shares: Float[Array, " T"], of_pass: Status) -> Status:
     chain, nodes, found = solution
     points = _at_rows((nodes, found.path.points), len(shares))
-    singular = jax.vmap(lambda *x: Status.of([chain.fault(*x)]))(*points).first_of_rows()
-    lost = Status.at(first_row(~jnp.isfinite(shares)), numerical_fault(True, _NO_PATH))
-    if task.smoothing or task.likelihood_only:
-        index, row = select(lost.ok, (-1, NEVER), (filter.index, filter.row))
-        filter = dataclasses.replace(filter, index=index, row=row)
+    singular = for_each(lambda *x: Status.of([chain.fault(*x)]), *points).first_of_rows()
     # A fault of the one pass names its cause, so it comes first whichever row is the earlier.
-    lost = dataclasses.replace(lost, row=jnp.where(filter.ok, lost.row, NEVER))
-    return singular.earlier(filter).earlier(lost)
+    lost = first_row(~jnp.isfinite(shares) & of_pass.ok & singular.ok)
+    return singular.earlier(of_pass).earlier(Status.at(lost, numerical_fault(True, _NO_PATH)))
 
 
 def _health(solution: _Solution, draws: Draws | None, rows: int) -> PathHealth:

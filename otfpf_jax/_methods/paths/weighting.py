@@ -23,11 +23,12 @@ from ..._beliefs.ensemble import Ensemble
 from ..._beliefs.moments import Moments
 from ..._forecasts.resampling import inherited, systematic
 from ..._forecasts.sigma_points import sigma_points, sigma_weights
+from ..._forecasts.tangent import Tangent
 from ..._jax.branches import select, unless_needed
 from ..._jax.draws import standard_normal
 from ..._jax.tracing import for_each
 from ..._linalg.kernels import epsilon, matmul
-from .chain import PIECES, Chain, Node, Point, in_deviations
+from .chain import PIECES, Chain, Node, Point
 from .gaussian import Approximation, Lookahead, quadratic
 
 LogWeights = Float[Array, " n"]
@@ -42,7 +43,7 @@ class Draws(NamedTuple):
         resampled: Whether they were resampled.
         leaving: The normalised log weights of the `points`.
         log_likelihoods: The node's share in the estimate of log p(y).
-        bend: The mean size of `Chain.bend`, in standard deviations of the noise.
+        bend: The mean of that which `Chain.for_draws` gives.
     """
 
     points: Float[Array, "nodes n d"]
@@ -127,13 +128,11 @@ def weighted_draws(
     def step(now: tuple[Array, LogWeights], own: tuple[Node, Lookahead]) -> tuple[tuple, Draws]:
         (before, log_weights), (node, lookahead) = now, own
 
-        def guided(x: Point) -> tuple[Point, Array, Array, Array]:
-            step = chain.transition(node, x)
-            bend = chain.bend(node, step)
-            found = lookahead.times(step._replace(mean=step.mean + bend))
-            return found.mean, found.tilt.cov.cholesky(), found.log_mass, in_deviations(bend, step)
+        def guided(transition: Tangent, bend: Array) -> tuple[Point, Array, Array, Array]:
+            found = lookahead.times(transition)
+            return found.mean, found.tilt.cov.cholesky(), found.log_mass, bend
 
-        means, roots, masses, bends = jax.vmap(guided)(before)
+        means, roots, masses, bends = chain.for_draws(node, before, guided)
         arriving, first_share = _reweighted(log_weights, masses)
         # The numbers depend on the row and the piece, and so not on how many pieces are idle.
         number = jnp.where(node.first, 0, 1 + PIECES * node.row + node.pieces_left)
