@@ -163,6 +163,7 @@ LOWERED = {name: (x, lambda x: (perturbed(x), record(False))) for name, x in FIL
     "sigma points": (fpf.UKF(), chaotic),
     "sensor": (fpf.UKF(), counted),
     "points": (fpf.MixtureFilter(16), counted),
+    "whole path": (fpf.Laplace(4), counted),
 }
 
 
