@@ -14,8 +14,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._filters.base import AbstractFilter
+from .._filters.kalman import Kalman
 from .._filters.laplace import Laplace
 from .._filters.mixture import MixtureFilter
+from .._filters.ukf import UKF
 from .host import HostEvaluator
 from .references import Coordinates, Finding, Measurement, References, Survey
 from .searches.curvature import Curvature
@@ -120,7 +122,9 @@ class Check(eqx.Module):
             found += f", and the true one would move an estimate by {self.move:.1f} standard errors"
         advice = "No better filter that was tried could mend that."
         if remedy := _decoded(self.remedy):
-            advice = f"Fit with `filter={remedy}`."
+            # Weighted draws need a key, or a seed in its place.
+            seeded = remedy.startswith("Laplace") and remedy != "Laplace()"
+            advice = f"Fit with `filter={remedy[:-1] + ', seed=0)' if seeded else remedy}`."
         return [
             "The filter's approximation is too poor for this fit, whether or not the model is "
             f"right: its log-likelihood {found}. {advice}"
@@ -202,6 +206,8 @@ def remedies(verdict: Verdict, references: References) -> list[AbstractFilter]:
     """Filters that may do better, the most promising first. None of them needs a key."""
     found, mixture = verdict.finding, references.mixture()
     weighted, reference = Laplace(_DRAWS, seed=0), found and found.reference.filter
+    if isinstance(reference, Kalman | UKF):
+        return [reference]
     if found is None or not isinstance(reference, Laplace | MixtureFilter):
         return [x for x in (mixture, weighted) if x is not None]
     if isinstance(reference, MixtureFilter):
