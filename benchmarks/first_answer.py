@@ -5,6 +5,7 @@ first release. A case gives the seconds of each of its rows, and the answers, wh
 """
 
 import compileall
+import inspect
 import json
 import os
 import subprocess
@@ -38,6 +39,9 @@ def timed(function):
 
 
 def fitted(*arguments, **options):
+    if "check" in inspect.signature(fpf.fit).parameters:
+        options["check"] = False
+
     def work():
         fit = fpf.fit(*arguments, **options)
         return np.asarray(fit.estimates), np.sqrt(np.diag(np.asarray(fit.cov)))

@@ -43,7 +43,14 @@ def recover(make, truth, start, ts, filter):
     # Process noise keeps the filter on track while the parameters are wrong. It is fitted too.
     params = start | {"Q": fpf.Positive(1.0)}
     fitted = fpf.fit(
-        lambda p: make(**p), params, data, filter=filter, key=KEY, stderr=False, max_steps=40
+        lambda p: make(**p),
+        params,
+        data,
+        filter=filter,
+        key=KEY,
+        stderr=False,
+        max_steps=40,
+        check=False,
     )
     for name, value in truth.items():
         estimate = float(fitted.params[name])
@@ -98,6 +105,7 @@ def network():
         start,
         train,
         filter=filter,
+        check=False,
         key=KEY,
         optimizer=optax.adam(0.03),
         max_steps=100,

@@ -66,7 +66,10 @@ def fits():
     for rounds in (1, 10):
         filter = fpf.OTFPF(10, init="matched", inflation=1.02, rotate=True, iterations=rounds)
         start, key = fpf.Positive(truth * [1.05, 0.98, 1.05]), jax.random.key(0)
-        found = [fpf.fit(build, start, x, filter=filter, key=key, max_steps=40) for x in records]
+        found = [
+            fpf.fit(build, start, x, filter=filter, key=key, max_steps=40, check=False)
+            for x in records
+        ]
         errors, stderr = np.array([(x.params - truth, x.stderr) for x in found]).transpose(1, 0, 2)
         for k, name in enumerate(["sigma", "rho", "beta"]):
             yield {

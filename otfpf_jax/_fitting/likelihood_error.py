@@ -61,6 +61,10 @@ def likelihood_error(
     model allows one, another method is asked too. If none is reliable, the result is NaN, with a
     `FilterWarning`. It chooses by what it finds, so it does not work under `jit` or `vmap`.
 
+    Returns:
+        A `LikelihoodError`, whose `.value` is the filter's log-likelihood less the true one, with
+        its `.stderr` and the `.reference` that gave it.
+
     Example:
         >>> model = fpf.DiscreteNonlinearModel(
         ...     step=lambda t, x, u: x, observe=lambda t, x, u: x**2, prior=fpf.Gaussian(1, 25)

@@ -17,6 +17,9 @@ _CUT, _WIDE = 0.3, 50.0
 # A reading that removes this share has set the estimate alone. It was probably an outlier if the
 # next two both lie so many standard deviations to one side.
 _ALONE, _CONTRADICTED = 0.9, 2.5
+# A second mode matters if it has this share of the mass, and a skew if it would move the mean by so
+# many standard deviations.
+_RIVAL, _SKEWED = 0.05, 2.0
 # The weights are uneven if fewer draws than this number and this share are effective at any row,
 # or if the variance of the log-likelihood that they imply exceeds this.
 _FEW_DRAWS, _SMALL_SHARE, _NOISY = 10.0, 0.1, 1.0
@@ -50,7 +53,12 @@ def one_pass_doubt(
 def path_doubts(health: PathHealth, draws: int) -> dict[str, Doubt]:
     """The doubts about the search for a path, and about the weights of so many draws."""
     length = jnp.sqrt(health.steps.sum())
-    found = {"unsettled": Doubt(length != 0, health.steps.argmax(), (length,))}
+    shares, unsettled = health.rivals / (1 + health.rivals), length != 0
+    found = {
+        "unsettled": Doubt(unsettled, health.steps.argmax(), (length,)),
+        "second mode": Doubt.first(shares > _RIVAL, 100 * shares),
+        "skewed": Doubt.first(health.shifts > _SKEWED).unless(unsettled),
+    }
     if health.sizes is None or health.bends is None:
         return found
     fewest, variance = health.sizes.min(), (1 / health.sizes - 1 / draws).sum()

@@ -92,6 +92,16 @@ KINDS = {
         "standard deviations, most of them at {when}. The posterior may have several modes, or the "
         "model a kink. Use `MixtureFilter(n)` in a few dimensions, or else `BootstrapFilter(n)`."
     ),
+    "second mode": (
+        "The posterior has a second mode, which differs from {when} and has about {0:.0f}% of the "
+        "mass. The result covers the most probable one alone. Narrow the prior to one of them, or "
+        "use `MixtureFilter(n)` or `BootstrapFilter(n)`."
+    ),
+    "skewed": (
+        "At {when}, the posterior is too skewed for a Gaussian about its mode, as it is where the "
+        "readings bound a state on one side alone. Draws seldom reach its long tail, and so do "
+        "not correct that. Narrow the prior, or use `MixtureFilter(n)` or `BootstrapFilter(n)`."
+    ),
     "uneven": (
         "The weights are too uneven to trust: at {when}, {0:.1f} of the {1:.0f} draws were "
         "effective. The posterior is far from the Gaussian about its mode, or the record is too "
@@ -104,7 +114,16 @@ KINDS = {
     ),
 }
 # The kinds that are about a method's own approximation, and not about the model or the precision.
-OF_APPROXIMATION = ("collapse", "unresolved", "one pass", "unsettled", "uneven", "coarse")
+OF_APPROXIMATION = (
+    "collapse",
+    "unresolved",
+    "one pass",
+    "unsettled",
+    "second mode",
+    "skewed",
+    "uneven",
+    "coarse",
+)
 _FIELDS = 3
 _FAILED = "The run failed, so its values mean nothing. With `throw=True` it says why."
 

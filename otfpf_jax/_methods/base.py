@@ -138,6 +138,8 @@ class PathHealth(NamedTuple):
     Attributes:
         steps: Zero if the search has settled. Else the square of the step that it would take next,
             in standard deviations.
+        rivals: The mass of another mode that differs in this row, as a multiple of the best one's.
+        shifts: Roughly how far the mean lies from the mode, in standard deviations.
         sizes: The draws' effective sample size where they were resampled or ended, else their
             number.
         bends: How far the dynamics bend within a transition that is taken to be Gaussian, in
@@ -145,6 +147,8 @@ class PathHealth(NamedTuple):
     """
 
     steps: Float[Array, " T"]
+    rivals: Float[Array, " T"]
+    shifts: Float[Array, " T"]
     sizes: Float[Array, " T"] | None
     bends: Float[Array, " T"] | None
 

@@ -172,6 +172,30 @@ def test_it_warns_of_rows_too_far_apart_for_normal_noise():
         fpf.smooth(fpf.Laplace(64), problem.model(problem.truth), data, key=KEY)
 
 
+@pytest.mark.slow
+def test_a_symmetric_model_gives_one_of_its_modes_and_a_warning_of_the_other():
+    model = fpf.DiscreteNonlinearModel(
+        step=lambda t, x, u: x, observe=lambda t, x, u: x**2, prior=fpf.Gaussian(0, 25)
+    )
+    with pytest.warns(fpf.FilterWarning, match="second mode.* 50%"):
+        found = fpf.smooth(fpf.Laplace(), model, fpf.Samples([0], [25.0]))
+    half = integrate.quad(lambda x: stats.norm.pdf(x, 0, 5) * stats.norm.pdf(25, x**2), 4, 6)[0]
+    assert_allclose([abs(found.mean[0, 0]), found.log_likelihood], [5, np.log(half)], atol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [1e2, 1e4])
+def test_counts_that_are_all_zero_are_too_skewed_for_it_and_for_its_use_as_a_reference(prior):
+    sensor, data = fpf.sensors.Poisson(), fpf.Samples(np.arange(10), np.zeros(10))
+    model = fpf.DiscreteLinearModel(F=1, Q=0, C=1, sensor=sensor, prior=fpf.Gaussian(0, prior))
+    with pytest.warns(fpf.FilterWarning, match="too skewed"):
+        own = fpf.smooth(fpf.Laplace(), model, data).log_likelihood
+    x = np.arange(-800, 10, 0.01)
+    truth = np.log(0.01 * stats.norm.pdf(x, 0, prior**0.5) @ np.exp(-10 * np.exp(x)))
+    found = fpf.diagnostics.likelihood_error(fpf.Laplace(), model, data, key=KEY)
+    assert abs(found.value - (own - truth)) < 4 * found.stderr + 0.01
+
+
 @pytest.mark.parametrize("gap", [1, 3])
 def test_one_pass_warns_of_a_first_outlier_but_not_of_a_later_one(gap):
     def doubts(y):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from otfpf_jax._jax.promotion import usual_promotion
 from otfpf_jax._linalg.factored import Factored
 from otfpf_jax._linalg.tilting import Tilt
 
@@ -26,6 +27,7 @@ def test_values_and_two_derivatives_hold_where_both_matrices_are_singular(rank):
     first, second, third, fourth = np.random.default_rng(0).normal(size=(4, 3, 3))
     V, information = (x[:, :rank] @ x[:, :rank].T for x in (first, second))
 
+    @usual_promotion()
     def derivatives(function):
         def along(x):
             return function(V + x * third @ third.T, information + x * fourth @ fourth.T)

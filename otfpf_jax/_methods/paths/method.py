@@ -23,6 +23,7 @@ from ..._jax.rules import undefined_in
 from ..._jax.scans import shifted
 from ..._jax.tracing import for_each, without_derivatives
 from ..._linalg.factored import Factored
+from ..._linalg.kernels import safe_sqrt
 from ..._models.base import AbstractModel, gaussian_form
 from ..._models.intervals import Interval
 from ..._models.linear import is_linear
@@ -45,8 +46,9 @@ from ..stepwise import Stepwise
 from .chain import PIECES, Chain, Node, nodes_of
 from .gaussian import Approximation
 from .implicit import with_derivatives
-from .search import Guess, has_settled, most_probable
-from .weighting import Draws, centred_on_mean, weighted_draws
+from .search import Guess, Modes, has_settled, most_probable
+from .skew import Skew
+from .weighting import Draws, weighted_draws
 
 # The filter looks back over its path after so many rows. Their sum bounds the cost of that.
 _REVIEWS = 2 ** np.arange(1, 9)
@@ -55,6 +57,9 @@ _REVIEWS = 2 ** np.arange(1, 9)
 _MEAN_OUT, _SPREAD_OUT = 0.5, 1.25
 # One search starts from what the filter believed so many rows later, past an early mistake.
 _HINDSIGHT = 8
+# Two searches start so many standard deviations to either side of the filter. A model with a
+# symmetry would else hold them all on the ridge between its modes.
+_NUDGE = 0.1
 # Paths are drawn in groups whose draws hold at most so many numbers.
 _MOST_NUMBERS = 2**23
 _NO_PATH = (
@@ -74,6 +79,7 @@ class _Solution(NamedTuple):
     chain: Chain
     nodes: Node
     found: Approximation
+    skew: Skew
 
 
 @final
@@ -129,9 +135,9 @@ class WholePath(AbstractMethod):
             done = _without_a_pass(belief, intervals)
         else:
             done = self.filter.advance(model, belief, block, snapshot)
-        found = _searched(chain, nodes, done.rows.mean, rows)
+        found, rivals = _searched(chain, nodes, done.rows, rows)
         found = found if task.purpose == Purpose.CHECK else with_derivatives(chain, nodes, found)
-        solution = _Solution(chain, nodes, found)
+        solution = _Solution(chain, nodes, found, Skew.of(chain, nodes, found))
         draws = self.drawn(solution, self._key(block)) if self.draws else None
         shares = found.log_likelihoods() if draws is None else draws.log_likelihoods
         shares = jnp.zeros(rows, shares.dtype).at[nodes.row].add(shares)
@@ -151,7 +157,7 @@ class WholePath(AbstractMethod):
             readings=readings._replace(log_likelihoods=shares, whitening=None),
             backward=solution if task.smoothing else None,
             narrowing=None,
-            path=_health(solution, draws, rows),
+            path=_health(solution, rivals, draws, rows),
         )
         status = _status(solution, shares, status)
         return done._replace(rows=track, log_likelihood=shares.sum(), status=status)
@@ -172,9 +178,8 @@ class WholePath(AbstractMethod):
 
     def drawn(self, solution: _Solution, key: PRNGKeyArray) -> Draws:
         """One set of weighted draws."""
-        chain, nodes, found = solution
-        lookaheads = centred_on_mean(chain, nodes, found)
-        return weighted_draws(chain, nodes, lookaheads, self.draws, self.resamples, key)
+        chain, nodes, _, skew = solution
+        return weighted_draws(chain, nodes, skew.lookaheads, self.draws, self.resamples, key)
 
     def _key(self, block: AbstractBlock) -> PRNGKeyArray:
         key = block.keys(jnp.int32(0)).forecast
@@ -199,12 +204,12 @@ class WholePath(AbstractMethod):
         counts = _REVIEWS[len(intervals.span) >= _REVIEWS].astype(np.int32)
         if not len(counts):
             return plain
-        window, means = jax.tree.map(lambda x: x[: counts[-1]], (intervals, plain.rows.mean))
+        window, track = jax.tree.map(lambda x: x[: counts[-1]], (intervals, plain.rows))
         nodes = nodes_of(window, 1, chain.model.discrete)
 
         def review(count: Int[Array, ""]) -> tuple[Moments, Bool[Array, ""]]:
             so_far = jax.vmap(Node.unless)(nodes, nodes.row >= count)
-            found = with_derivatives(chain, so_far, _searched(chain, so_far, means, count))
+            found = with_derivatives(chain, so_far, _searched(chain, so_far, track, count).best)
             last = jax.tree.map(lambda x: x[-1], found.moments())
             return _of_state(last, chain.start), has_settled(found)
 
@@ -251,20 +256,21 @@ class _Posterior(AbstractBackwardPass):
         return paths.reshape(-1, rows, d)[:n] + undefined_in(self.beliefs.mean, jnp.asarray(True))
 
 
-def _searched(
-    chain: Chain, nodes: Node, means: Float[Array, "T d"], rows: Int[Array, ""] | int
-) -> Approximation:
-    """The Gaussian model about the mode. The filter's `means` in so many rows give the guesses."""
+def _searched(chain: Chain, nodes: Node, track: Track, rows: Int[Array, ""] | int) -> Modes:
+    """The search for the mode, from guesses that the one pass's first so many rows give."""
+    means, spreads = track.mean, safe_sqrt(track.var)
 
-    def guess(ahead: int) -> Guess:
-        points = means[jnp.minimum(nodes.row + ahead, rows - 1)]
+    def guess(ahead: int, nudge: float) -> Guess:
+        # Each component gets a nudge of another size, so that no two cancel.
+        sizes = nudge * jnp.linspace(1, 0.5, means.shape[1], dtype=means.dtype)
+        points = (means + sizes[None] * spreads)[jnp.minimum(nodes.row + ahead, rows - 1)]
         points = jnp.pad(points, ((0, 0), (len(chain.origin(nodes)) - means.shape[1], 0)))
         return Guess(points, (nodes.pieces_left == 0) & jnp.isfinite(points).all(1))
 
-    guesses = [guess(0)]
+    guesses = [guess(0, 0)]
     if not has_one_mode(chain.model):
         unguided = guesses[0]._replace(given=jnp.zeros_like(nodes.first))
-        guesses += [guess(_HINDSIGHT), unguided]
+        guesses = [guess(0, _NUDGE), guess(_HINDSIGHT, -_NUDGE), unguided]
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *guesses)
     return without_derivatives(lambda x: most_probable(chain, nodes, x), stacked)
 
@@ -307,7 +313,7 @@ def _if_it_explains(status: Status, shares: Float[Array, " T"]) -> Status:
 
 
 def _status(solution: _Solution, shares: Float[Array, " T"], of_pass: Status) -> Status:
-    chain, nodes, found = solution
+    chain, nodes, found, _ = solution
     points = _at_rows((nodes, found.path.points), len(shares))
     singular = for_each(lambda *x: Status.of([chain.fault(*x)]), *points).first_of_rows()
     # A fault of the one pass names its cause, so it comes first whichever row is the earlier.
@@ -315,11 +321,12 @@ def _status(solution: _Solution, shares: Float[Array, " T"], of_pass: Status) ->
     return singular.earlier(of_pass).earlier(Status.at(lost, numerical_fault(True, _NO_PATH)))
 
 
-def _health(solution: _Solution, draws: Draws | None, rows: int) -> PathHealth:
+def _health(solution: _Solution, rivals: Array, draws: Draws | None, rows: int) -> PathHealth:
     nodes, found = solution.nodes, solution.found
-    zeros = jnp.zeros(rows, found.path.points.dtype)
-    steps = jnp.where(has_settled(found), 0, zeros.at[nodes.row].add(found.decrements()))
-    if draws is None:
-        return lax.stop_gradient(PathHealth(steps, None, None))
-    sizes = (zeros + draws.points.shape[1]).at[nodes.row].min(draws.sizes())
-    return lax.stop_gradient(PathHealth(steps, sizes, zeros.at[nodes.row].max(draws.bend)))
+    by_row = jnp.zeros(rows, rivals.dtype).at[nodes.row]
+    steps = jnp.where(has_settled(found), 0, by_row.add(found.decrements()))
+    health = PathHealth(steps, by_row.max(rivals), by_row.max(solution.skew.shifts), None, None)
+    if draws is not None:
+        sizes = jnp.full(rows, draws.points.shape[1], rivals.dtype).at[nodes.row].min(draws.sizes())
+        health = health._replace(sizes=sizes, bends=by_row.max(draws.bend))
+    return lax.stop_gradient(health)

@@ -35,6 +35,8 @@ _SETTLED = 1e-2
 # A step must gain this share of what the Gaussian model promises.
 _SUFFICIENT = 0.25
 _SHORTEST = 1e-12
+# Two modes count as different if the data put them so many standard deviations apart.
+_APART = 4.0
 
 
 class Guess(NamedTuple):
@@ -42,6 +44,19 @@ class Guess(NamedTuple):
 
     points: Float[Array, "*starts nodes d"]
     given: Bool[Array, "*starts nodes"]
+
+
+class Modes(NamedTuple):
+    """What the searches found.
+
+    Attributes:
+        best: The Gaussian model about the most probable path.
+        rivals: If another search ended at another mode, its mass as a multiple of the best one's,
+            at the nodes where the two are apart. Else zero.
+    """
+
+    best: Approximation
+    rivals: Float[Array, " nodes"]
 
 
 class _Search(NamedTuple):
@@ -66,8 +81,8 @@ class _Race(NamedTuple):
     searches: _Search
 
 
-def most_probable(chain: Chain, nodes: Node, guesses: Guess) -> Approximation:
-    """The Gaussian model about the best path that a search finds from any of the guesses."""
+def most_probable(chain: Chain, nodes: Node, guesses: Guess) -> Modes:
+    """The best path that a search finds from any of the guesses."""
 
     patience = _LONGER_PATIENCE if len(nodes.row) < _SHORT else _PATIENCE
 
@@ -82,8 +97,16 @@ def most_probable(chain: Chain, nodes: Node, guesses: Guess) -> Approximation:
 
     first = jax.vmap(lambda guess: _blank(chain, nodes, guess.points))(guesses)
     searches = lockstep_loop(unfinished, one_round, _Race(jnp.int32(0), first)).searches
-    best = searches.height.argmax()
-    return jax.tree.map(lambda x: x[best], searches.found)
+    best = jax.tree.map(lambda x: x[searches.height.argmax()], searches.found)
+
+    def rival(other: Approximation) -> Float[Array, " nodes"]:
+        distances = quadratic(
+            best.lookaheads.information.matrix, other.path.points - best.path.points
+        )
+        odds = jnp.exp(other.log_likelihoods().sum() - best.log_likelihoods().sum())
+        return jnp.where(has_settled(other) & (distances > _APART**2), odds, 0)
+
+    return Modes(best, jax.vmap(rival)(searches.found).max(0))
 
 
 def has_settled(found: Approximation) -> Bool[Array, ""]:

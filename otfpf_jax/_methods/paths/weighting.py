@@ -22,14 +22,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..._beliefs.ensemble import Ensemble
 from ..._beliefs.moments import Moments
 from ..._forecasts.resampling import inherited, systematic
-from ..._forecasts.sigma_points import sigma_points, sigma_weights
 from ..._forecasts.tangent import Tangent
 from ..._jax.branches import select, unless_needed
 from ..._jax.draws import standard_normal
-from ..._jax.tracing import for_each
-from ..._linalg.kernels import epsilon, matmul
+from ..._linalg.kernels import matmul
 from .chain import PIECES, Chain, Node, Point
-from .gaussian import Approximation, Lookahead, quadratic
+from .gaussian import Lookahead
 
 LogWeights = Float[Array, " n"]
 
@@ -88,35 +86,6 @@ class Draws(NamedTuple):
 
         chosen = jax.random.categorical(key, self.leaving[-1]).astype(self.parents.dtype)
         return lax.scan(step, chosen, (self.points, self.parents), reverse=True)[1]
-
-
-def centred_on_mean(chain: Chain, nodes: Node, found: Approximation) -> Lookahead:
-    """Each ψ, with the slope of log g at the mode replaced by its average over the Gaussian.
-
-    A skewed posterior has its mean beside its mode, and draws about the mode get weights whose
-    errors have one sign for many rows. This moves them towards the mean, as a first step towards
-    the variational Gaussian of Opper and Archambeau (2009), "The variational Gaussian approximation
-    revisited". It is an expansion for small moves, so it is held to about a standard deviation.
-    """
-    laws, path = found.moments(), found.path
-
-    def change(node: Node, law: Moments, at_mode: Point) -> Point:
-        points = sigma_points(law.mean, law.root())
-        weights = sigma_weights(points)[:, 0]
-        slopes = jax.grad(lambda x: (weights * chain.log_likelihoods(node, x)).sum())(points)
-        excess = slopes.sum(0) - at_mode
-        size = (excess * matmul(law.cov, excess)).sum()
-        usable = size < epsilon(size) ** -0.5
-        return jnp.where(usable, excess, 0) * lax.rsqrt(1 + jnp.where(usable, size, 0))
-
-    def step(later: Point, own: tuple[Point, Array]) -> tuple[Point, Point]:
-        total = later + own[0]
-        return matmul(own[1].T, total), total
-
-    rows = for_each(change, nodes, laws, path.expansions.slope), found.gains()
-    _, changes = lax.scan(step, jnp.zeros_like(path.points[0]), rows, reverse=True)
-    damping = lax.rsqrt(1 + quadratic(laws.cov, changes).max() ** 2)
-    return found.lookaheads._replace(slope=found.lookaheads.slope + damping * changes)
 
 
 def weighted_draws(
