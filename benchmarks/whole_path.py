@@ -130,7 +130,7 @@ MILD = {
 HARD = {
     **{name: PROBLEMS[name] for name in ("growth", "absolute value", "double well", "counts")},
     "Student's t, 1.5 degrees": problem((0.95, 1.0), student(1.5, 0.1), reach=20),
-    "binary": problem((0.9, 2.0), binomial(1), prior=(0, 100), reach=50),
+    "three trials": problem((0.9, 2.0), binomial(3), prior=(0, 100), reach=50),
     "rare counts": problem((0.9, 1.0), POISSON, lambda x, xp: x[0] - 3, prior=(0, 5), reach=16),
     "cube": problem((0.8, 0.5), NOISE, lambda x, xp: x[0] ** 3 / 3, reach=6),
     "steep exponential": problem((0.7, 0.4), NOISE, lambda x, xp: xp.exp(x[0]), reach=5),

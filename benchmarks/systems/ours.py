@@ -2,6 +2,8 @@
 the fit, so that scoring is not timed.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,8 @@ import records
 import otfpf_jax as fpf
 
 jax.config.update("jax_enable_x64", True)
+# The rivals make no check of their likelihoods either.
+fit = functools.partial(fpf.fit, check=False)
 
 
 def outcome(fitted, **more):
@@ -48,7 +52,7 @@ DUFFING = {"w": 0.6, "z": 0.1, "g": 1.0, "c2": 0.0, "c3": 0.0, "o": 0.0}
 
 def _silverbox(record, start, filter, interpolate, unscored=0):
     train, test = record
-    fitted = fpf.fit(duffing, start, driven(train, interpolate, unscored), filter=filter)
+    fitted = fit(duffing, start, driven(train, interpolate, unscored), filter=filter)
 
     def score():
         unseen = driven(test, interpolate)
@@ -72,7 +76,7 @@ def silverbox_default(record):
 
 def _tanks(record, build, start, **options):
     train, test = (driven(part, False) for part in record)
-    fitted = fpf.fit(build, start, train, **options)
+    fitted = fit(build, start, train, **options)
 
     def score():
         return outcome(fitted, test=float(fpf.compare(fitted.filter, fitted.model, test).rmse[0]))
@@ -140,7 +144,7 @@ def airline(record):
         return fpf.DiscreteLinearModel(F=F, Q=jnp.pad(Q, (13, 0)), C=F[0], R=0, prior=prior)
 
     data = fpf.Samples(np.arange(144), record)
-    fitted = fpf.fit(build, {"ma": 0.0, "seasonal": 0.0, "variance": fpf.Positive(0.01)}, data)
+    fitted = fit(build, {"ma": 0.0, "seasonal": 0.0, "variance": fpf.Positive(0.01)}, data)
     result = fpf.run(fitted.filter, fitted.model, data)
     np.asarray(fpf.forecast(fitted.filter, fitted.model, result.state, np.arange(144, 168)).y_mean)
 
@@ -162,7 +166,7 @@ def factors(y):
     _, sizes, directions = np.linalg.svd(np.nan_to_num(y), full_matrices=False)
     loadings = directions[:2].T * sizes[:2] / len(y) ** 0.5
     start = {"F": 0.5 * np.eye(2), "C": loadings, "r": fpf.Positive(np.ones(y.shape[1]))}
-    fitted = fpf.fit(build, start, fpf.Samples(np.arange(len(y)), y))
+    fitted = fit(build, start, fpf.Samples(np.arange(len(y)), y))
     return lambda: outcome(fitted)
 
 
@@ -181,7 +185,7 @@ def stiff(record):
         return fpf.NonlinearModel(drift=drift, observe=observe, Q=0, R=p["r"], prior=prior)
 
     data, start = fpf.Samples(*record, t0=0), positive(k1=0.1, k2=1e7, k3=1e3, r=0.01)
-    fitted = fpf.fit(build, start, data, filter=fpf.UKF(solver=diffrax.Kvaerno5()))
+    fitted = fit(build, start, data, filter=fpf.UKF(solver=diffrax.Kvaerno5()))
     return lambda: outcome(fitted)
 
 
@@ -197,7 +201,7 @@ def friction(record):
 
     ts, force, y = record
     data = fpf.Samples(ts, y, inputs=force, interpolate=True)
-    fitted = fpf.fit(build, positive(k=1, c=1, f=0.1, r=1), data)
+    fitted = fit(build, positive(k=1, c=1, f=0.1, r=1), data)
     return lambda: outcome(fitted)
 
 
@@ -216,5 +220,5 @@ def predators(record):
         )
 
     start = positive(a=0.8, b=0.01, c=0.01, d=1, start=[100, 30])
-    fitted = fpf.fit(build, start, fpf.Samples(*record))
+    fitted = fit(build, start, fpf.Samples(*record))
     return lambda: outcome(fitted)

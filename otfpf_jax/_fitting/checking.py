@@ -19,7 +19,7 @@ from .._filters.laplace import Laplace
 from .._filters.mixture import MixtureFilter
 from .._filters.ukf import UKF
 from .host import HostEvaluator
-from .references import Coordinates, Finding, Measurement, References, Survey
+from .references import Coordinates, Finding, Measurement, References, Survey, size_of
 from .searches.curvature import Curvature
 
 # The error may be this large, or so much for each observed value if that is more.
@@ -34,20 +34,17 @@ _NEARLY_GAUSSIAN, _NEGLIGIBLE = 0.025, 0.1
 # A fit weighs so many draws, which are enough if a set of the check's scatters by less than this.
 _DRAWS, _EVEN_ENOUGH = 256, 0.6
 # A check stores a filter as its place here and its size, so that fits can be stacked as arrays.
-_NAMES = (
-    *("", "Kalman", "EKF", "UKF", "Laplace", "MixtureFilter", "BootstrapFilter"),
-    *("OTFPF", "FPF", "DeterministicFPF", "EnKF", "ETPF"),
-)
+_NAMES = ("", "Kalman", "UKF", "Laplace", "MixtureFilter", "BootstrapFilter")
 
 
 def name_of(filter: AbstractFilter) -> str:
     """How a user would write the filter, without its options."""
-    return _decoded(_encoded(filter))
+    return f"{type(filter).__name__}({size_of(filter) or ''})"
 
 
 def _encoded(filter: AbstractFilter | None) -> Int[np.ndarray, " 2"]:
-    place = 0 if filter is None else _NAMES.index(type(filter).__name__)
-    return np.array([place, getattr(filter, "n", getattr(filter, "draws", 0))], np.int32)
+    code = (0, 0) if filter is None else (_NAMES.index(type(filter).__name__), size_of(filter))
+    return np.array(code, np.int32)
 
 
 def _decoded(code: Int[Array | np.ndarray, " 2"]) -> str:

@@ -11,6 +11,7 @@ from .._checks import is_traced
 from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
 from .._health.doubts import FilterWarning
+from .._jax.eager import is_eager
 from .._jax.promotion import usual_promotion
 from .._models.base import AbstractModel
 from .._running.jobs import check_types
@@ -117,7 +118,7 @@ def fit(
         problem = Problem(parametric, records, extras, listed, search, stderr, truncate)
         attempt = problem.solve(filter, key)
         fitted, uncertainty = report(problem, attempt, Check.of())
-        if check and not (fitted._exact or is_traced(fitted.trusted)):
+        if check and is_eager() and not fitted._exact:
             # A search that the user has cut short is not made longer.
             cut_short = max_steps < _MAX_STEPS and fitted.steps == max_steps
             may_go_on = isinstance(filter, DefaultFilter) and not cut_short

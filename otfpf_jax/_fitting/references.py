@@ -229,7 +229,7 @@ class References:
         return int(np.clip(2 ** np.floor(np.log2(_USUAL_WORK / each)), least, most))
 
     def _reference(self, filter: AbstractFilter) -> Reference | None:
-        name = type(filter), getattr(filter, "n", getattr(filter, "draws", 0))
+        name = type(filter), size_of(filter)
         if name not in self._compiled:
             sizes = [filter]
             if isinstance(filter, MixtureFilter):
@@ -253,6 +253,11 @@ class References:
         compiler = Compiler(traits.fingerprint, 1 + len(start), tqdm(disable=True))
         compiler.quickly = traits.row_cost * self._rows < 2**15
         return compiler(_once if key is None else _in_sets, (objective,), (start,))
+
+
+def size_of(filter: AbstractFilter) -> int:
+    """The number of a filter's particles, points or draws."""
+    return getattr(filter, "n", getattr(filter, "draws", 0))
 
 
 def _most_precise(findings: list[Finding]) -> Finding | None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import final
 
 import jax
@@ -71,7 +72,7 @@ def _sensor_report(model: AbstractModel, prediction: EnsemblePrediction) -> Repo
     particles, which needs no such assumption.
     """
     interval, forecast = prediction.interval, prediction.ensemble
-    outputs = _unwrapped(model, forecast, prediction.outputs)
+    outputs = unwrapped(model, forecast.average, prediction.outputs)
     ordinary = _without_certain_counts(model, outputs)
     joint = Factored.of_factor(forecast.anomalies(ordinary).T) + interval.noise.cov
     report = condition(model, joint.compress(), forecast.average(ordinary), interval).report
@@ -89,11 +90,11 @@ def _sensor_report(model: AbstractModel, prediction: EnsemblePrediction) -> Repo
     return report._replace(expected=expected)
 
 
-def _unwrapped(model: AbstractModel, forecast: Ensemble, outputs: Outputs) -> Outputs:
+def unwrapped(model: AbstractModel, average: Callable[[Array], Array], outputs: Outputs) -> Outputs:
     """Puts each angle within π of its circular mean, since particles may be whole cycles apart."""
     if not (angles := channels_with(model.sensor, outputs.shape[1], Angle)).any():
         return outputs
-    sine, cosine = (forecast.average(wave(outputs)) for wave in (jnp.sin, jnp.cos))
+    sine, cosine = (average(wave(outputs)) for wave in (jnp.sin, jnp.cos))
     centre = lax.stop_gradient(jnp.arctan2(sine, cosine))
     return jnp.where(angles, centre + wrapped(outputs - centre), outputs)
 

@@ -60,6 +60,19 @@ def test_a_mild_fit_keeps_its_filter_and_knows_its_error():
     assert both.likelihood_error.shape == (2,) and both.doubts() == []
 
 
+def test_a_filter_of_ones_own_is_checked_too():
+    filter = fpf.CustomFilter(4, lambda forecast, key: forecast.particles)
+    data = fpf.Samples(np.arange(30), 3 * np.sin(np.arange(30) / 4))
+
+    def build(R):
+        return fpf.DiscreteLinearModel(F=1, Q=0.5, C=1, R=R, prior=fpf.Gaussian(0, 1))
+
+    with pytest.warns(fpf.FilterWarning, match=r"too poor.*`filter=Kalman\(\)`"):
+        fitted = fpf.fit(build, fpf.Positive(1.0), data, filter=filter, key=KEY)
+    truth = fpf.run(fpf.Kalman(), fitted.model, data).log_likelihood
+    assert abs(fitted.log_likelihood - fitted.likelihood_error - truth) < 1e-4
+
+
 def test_the_pickle_of_a_fit_without_a_check_opens_as_unchecked():
     fitted = fpf.fit(lambda q: linear(Q=q), fpf.Positive(1.0), record(False))
     old = {k: x for k, x in vars(fitted).items() if k not in ("likelihood_error", "_check")}

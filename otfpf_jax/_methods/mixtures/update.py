@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float
 
@@ -33,7 +32,7 @@ from ..._models.sensors.channels import channels_with
 from ..._models.sensors.density import Density
 from ..._models.sensors.readings import Angle, StudentT, wrapped
 from ..._updates.base import AbstractUpdate, Expected, Report
-from ..._updates.weights import log_likelihoods
+from ..._updates.weights import log_likelihoods, unwrapped
 from .bending import MOST_BEND, output_bend
 from .features import sharpest_feature
 from .forecast import MixturePrediction
@@ -179,11 +178,8 @@ def _log_likelihoods(
 
 def _expected(model: AbstractModel, forecast: Mixture, each: Expected) -> Expected:
     """The moments of a reading, from those under each component. Angles go the short way round."""
-    means, angles = each.mean, channels_with(model.sensor, each.mean.shape[1], Angle)
-    if angles.any():
-        sine, cosine = (forecast.average(wave(means)) for wave in (jnp.sin, jnp.cos))
-        centre = lax.stop_gradient(jnp.arctan2(sine, cosine))
-        means = jnp.where(angles, centre + wrapped(means - centre), means)
+    angles = channels_with(model.sensor, each.mean.shape[1], Angle)
+    means = unwrapped(model, forecast.average, each.mean)
     mean = forecast.average(means)
     var = forecast.average(each.var + jnp.where(jnp.isinf(mean), 0, means - mean) ** 2)
     return Expected(jnp.where(angles, wrapped(mean), mean), var)
