@@ -33,7 +33,7 @@ from .._filters.laplace import Laplace
 from .._filters.mixture import MixtureFilter
 from .._methods.base import Purpose
 from .._methods.paths.chain import PIECES
-from .._methods.paths.method import has_one_mode
+from .._methods.paths.method import LONG_RECORD, has_one_mode
 from .._models.base import AbstractModel, dimension
 from .._models.linear import is_linear
 from .batches import Batch, make_batches
@@ -202,10 +202,11 @@ class References:
             return
         solves = not (model.discrete or is_linear(model))
         noisy = model.transition.gaussian is None or not model.transition.gaussian.noiseless
-        of_draw = d**2 + 32 + solves * SOLVER_ROWS * (PIECES * (d**3 + 8) if noisy else d)
+        pieces = 1 if self._rows > LONG_RECORD * len(self._records) else PIECES
+        of_draw = d**2 + 32 + solves * SOLVER_ROWS * (pieces * (d**3 + 8) if noisy else d)
         # The search for the path costs about as much as so many draws of a solver's.
         search = self._rows * 32 * (SOLVER_ROWS if solves else 1) * (d**3 + 8)
-        draws = self._affordable(of_draw, 8, 64) if search < _MOST_WORK * self._effort else 0
+        draws = self._affordable(of_draw, 4, 64) if search < _MOST_WORK * self._effort else 0
         if draws:
             yield Laplace(draws, resample=True)
         more = self._affordable(of_draw / 8, 8 * draws, 512) if draws else 0

@@ -60,6 +60,8 @@ _HINDSIGHT = 8
 # Two searches start so many standard deviations to either side of the filter. A model with a
 # symmetry would else hold them all on the ridge between its modes.
 _NUDGE = 0.1
+# A check cuts no interval of a record that has more rows than this.
+LONG_RECORD = 1000
 # Paths are drawn in groups whose draws hold at most so many numbers.
 _MOST_NUMBERS = 2**23
 _NO_PATH = (
@@ -130,7 +132,7 @@ class WholePath(AbstractMethod):
         assert isinstance(belief, Moments)
         task, rows = block.task, len(block.observed)
         chain, intervals = Chain(model, belief, self.tangent, self.flow), block.map(lambda x: x)
-        nodes = nodes_of(intervals, self._pieces(model, intervals), model.discrete)
+        nodes = nodes_of(intervals, self._pieces(model, intervals, task), model.discrete)
         if task.purpose == Purpose.CHECK and has_one_mode(model):
             done = _without_a_pass(belief, intervals)
         else:
@@ -187,10 +189,12 @@ class WholePath(AbstractMethod):
             return jax.random.key(self.seed)
         return required(key, "weigh draws of the path")
 
-    def _pieces(self, model: AbstractModel, intervals: Interval) -> int:
+    def _pieces(self, model: AbstractModel, intervals: Interval, task: Task) -> int:
         """Weights correct only what the chain says, so its transitions must be nearly exact."""
         exact = is_linear(model) or gaussian_form(model).noiseless or is_single_step(intervals)
-        return 1 if exact or intervals.increments or not self.draws else PIECES
+        # A check must be quick. If one piece is too coarse, that is noticed and it is not believed.
+        hurried = task.purpose == Purpose.CHECK and len(intervals.span) > LONG_RECORD
+        return 1 if exact or hurried or intervals.increments or not self.draws else PIECES
 
     def _reviewed(
         self,
