@@ -153,13 +153,15 @@ def _round(
     finite = jnp.isfinite(height + decrement)
     taken = finite & (gains | closes_in | (now.height == -jnp.inf))
 
-    arrived = decrement < 1e-3 * epsilon(height)
+    arrived = decrement < 1e-3 * epsilon(height) * len(path.points)
     height = jnp.where(opening, -jnp.inf, height)
     longer = jnp.minimum(2 * length, 1)
     moved = _Search(found, height, decrement, longer, jnp.where(opening, ~finite, arrived))
     # A step that loses far more than it promised is cut harder, as under a very wide prior.
     wild = ~finite | (now.decrement * length > 1e3)
-    stalled = (length < _SHORTEST) | ((now.decrement < 1e-6 + _rounding(old)) & (length < 0.3))
+    # Near the mode, steps that fail at a few lengths have met rounding or a solver's own error.
+    stalled = (now.decrement < 1e-6 + _rounding(old)) & (length < 0.3)
+    stalled |= (now.decrement < 1e3 * epsilon(height)) | (length < _SHORTEST)
     stayed = now._replace(length=length / jnp.where(wild, 4, 2), ended=stalled)
     return select(now.ended, now, select(taken | opening, moved, stayed))
 
