@@ -3,6 +3,9 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
 BENCH_PYTHON ?= $(NEWEST_PYTHON)
 
+# The tests run in several processes, whose BLAS threads would only wait for each other.
+test test-slow test-newest: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo paper test test-slow test-newest examples lint typecheck notebooks api pictures bench-env sqmc-env
 
 demo: .venv/installed

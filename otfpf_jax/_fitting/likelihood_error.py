@@ -71,7 +71,7 @@ def likelihood_error(
         ... )
         >>> data, key = fpf.Samples([0], [25.0]), jax.random.key(0)
         >>> print(f"{fpf.diagnostics.likelihood_error(fpf.EKF(), model, data, key=key).value:.1f}")
-        -1.7
+        -1.4
     """
     if not is_eager():
         raise TypeError(

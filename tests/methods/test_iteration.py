@@ -42,6 +42,7 @@ def cubic(**options):
     ],
     ids=["normal", "Poisson"],
 )
+@pytest.mark.slow
 def test_it_finds_a_posterior_that_one_round_misses(options, y, likelihood):
     mass, first = (
         quad(

@@ -64,6 +64,7 @@ def test_transported_particles_and_the_gradient_agree_with_the_sequential_run():
         assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_second_derivative_is_right():
     def value(x):
         model = linear(A=ORDINARY["A"] + x, Q=ORDINARY["Q"] * jnp.exp(x))

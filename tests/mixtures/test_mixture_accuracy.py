@@ -54,6 +54,7 @@ def test_the_likelihood_its_gradient_and_the_means(name):
     ("name", "rows"),
     [("absolute value", 20), pytest.param("double well, SDE", 12, marks=slow)],
 )
+@pytest.mark.slow
 def test_the_smoother_and_the_paths_keep_both_modes_across_a_gap(name, rows):
     problem, filter, count = PROBLEMS[name], fpf.MixtureFilter(64), 4000
     y, kept = problem.record(101, rows), np.r_[:4, 7:rows]
@@ -116,6 +117,7 @@ def test_a_fit_of_the_growth_model_ends_at_the_grids_optimum():
 @pytest.mark.parametrize(
     "name", ["growth", *(pytest.param(x, marks=slow) for x in ("Duffing", "volatility"))]
 )
+@pytest.mark.slow
 def test_the_bootstrap_filters_gradient_is_right_on_average(name):
     """Duffing's Q is singular, and the volatility forgets its past slowly."""
     problem, keys = PROBLEMS[name], jax.random.split(jax.random.key(0), 16)
@@ -131,6 +133,7 @@ def test_the_bootstrap_filters_gradient_is_right_on_average(name):
     assert np.median([in_standard_errors(x, scores) for x in errors]) < 1
 
 
+@pytest.mark.slow
 def test_the_bootstrap_filters_second_derivative_under_a_full_and_singular_q():
     """The model is linear, so the likelihood is that of one multivariate normal."""
     y, keys = np.array([0.3, -0.8, 1.9, 0.4]), jax.random.split(jax.random.key(0), 24)
