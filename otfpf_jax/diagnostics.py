@@ -74,7 +74,7 @@ def nees(result: Result, states: RealArrayLike) -> Float[Array, " T"]:
 
     It is (xₖ − mₖ)ᵀ Pₖ⁻¹ (xₖ − mₖ), for the result's mean mₖ and covariance Pₖ. Under the right
     model it is χ² with d degrees of freedom, but correlated from row to row. If Pₖ is singular, the
-    components that the others determine are left out.
+    components that the others determine are left out, and so are those of infinite variance.
 
     Example:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
@@ -105,7 +105,7 @@ def innovation_test(result: Result) -> ChiSquared:
         >>> print(f"{fpf.diagnostics.innovation_test(result).statistic:.3f}")
         0.596
     """
-    statistic, dof = nis(result).sum(-1), result.observed.sum((-2, -1))
+    statistic, dof = nis(result).sum(-1), result._judged.sum((-2, -1))
     return ChiSquared(
         statistic, dof, 2 * jnp.minimum(chi2.cdf(statistic, dof), chi2.sf(statistic, dof))
     )
@@ -129,11 +129,10 @@ def autocorrelation(result: Result, lags: int = 10) -> Float[Array, "lags m"]:
         raise ValueError(
             f"`lags` must be less than the {result.observed.shape[-2]} rows, but is {lags}."
         )
-    mean = result.innovations.sum(-2, keepdims=True) / result.observed.sum(-2, keepdims=True)
-    order = jnp.argsort(~result.observed, axis=-2, stable=True)
-    centred = jnp.take_along_axis(
-        jnp.where(result.observed, result.innovations - mean, 0), order, -2
-    )
+    judged = result._judged
+    mean = result.innovations.sum(-2, keepdims=True) / judged.sum(-2, keepdims=True)
+    order = jnp.argsort(~judged, axis=-2, stable=True)
+    centred = jnp.take_along_axis(jnp.where(judged, result.innovations - mean, 0), order, -2)
     products = [
         (centred[..., lag:, :] * centred[..., :-lag, :]).sum(-2) for lag in range(1, lags + 1)
     ]
@@ -155,7 +154,7 @@ def whiteness_test(result: Result, lags: int = 10) -> ChiSquared:
         >>> print(fpf.diagnostics.whiteness_test(result, lags=1).p_value > 0.05)
         [ True]
     """
-    correlations, n = autocorrelation(result, lags), result.observed.sum(-2)
+    correlations, n = autocorrelation(result, lags), result._judged.sum(-2)
     pairs = n[..., None, :] - jnp.arange(1, lags + 1)[:, None]
     statistic = jnp.where(n > lags, (n + 2.0) * n * (correlations**2 / pairs).sum(-2), jnp.nan)
     return ChiSquared(statistic, jnp.full(n.shape, lags), chi2.sf(statistic, lags))
@@ -164,4 +163,6 @@ def whiteness_test(result: Result, lags: int = 10) -> ChiSquared:
 @jax.jit
 @usual_promotion()
 def _mahalanobis(error: Float[Array, " d"], cov: Float[Array, "d d"]) -> Float[Array, ""]:
+    finite = jnp.isfinite(jnp.diagonal(cov))
+    error, cov = jnp.where(finite, error, 0), jnp.where(finite[:, None] & finite, cov, 0)
     return (matmul(left_inverse(Factored.of_matrix(cov).cholesky()), error) ** 2).sum()

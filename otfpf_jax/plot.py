@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from . import diagnostics
 from ._batches.variance import STATISTICS, VarianceStudy
+from ._beliefs.diffuse import Diffuse
 from ._data.records import Samples
 from ._fitting.report import Fit
 from ._running.comparison import Comparison
@@ -53,7 +54,7 @@ def estimate(
     mean, variance = (_column("component", component, x) for x in (result.mean, result.var))
     ax = _axes(ax, "time", f"x{component}")
     _draw_data(ax, data, channel)
-    _draw_band(ax, _times(result), mean, variance, label)
+    _draw_band(ax, _times(result), mean, variance, label, True)
     return ax
 
 
@@ -70,13 +71,16 @@ def density(result: Result, component: int = 0, *, ax: "Axes | None" = None) -> 
     """
     first = _diffuse_rows(_column("component", component, result.var))
     ends = np.asarray(result.quantiles([0.001, 0.999]))[first:, :, component]
+    if not (ends := ends[np.isfinite(ends)]).size:
+        raise ValueError(f"Component {component} has no density: its variance is always infinite.")
     margin = 0.05 * np.ptp(ends) or 1.0
     edges = np.linspace(ends.min() - margin, ends.max() + margin, 301)
     values = (edges[:-1] + edges[1:]) / 2
     shades = np.array(result.density(values, component))
     # A law that is narrower than a cell could fall between two values, so its cell is marked.
     medians = np.asarray(result.quantiles(0.5))[:, component]
-    missed = np.flatnonzero(shades.sum(1) * (edges[1] - edges[0]) < 0.5)
+    narrow = np.isfinite(result.var[:, component])
+    missed = np.flatnonzero(narrow & (shades.sum(1) * (edges[1] - edges[0]) < 0.5))
     missed = missed[
         (medians[missed] > edges[0]) & (medians[missed] < edges[-1]) & (missed >= first)
     ]
@@ -116,7 +120,7 @@ def prediction(
     for part, name in ((result, label), (forecast, "forecast")):
         if part is not None:
             mean, var = (_column("channel", channel, x) for x in (part.y_mean, part.y_var))
-            _draw_band(ax, _times(part), mean, var, name)
+            _draw_band(ax, _times(part), mean, var, name, isinstance(part.state._belief, Diffuse))
             first = 0 if part is forecast else _diffuse_rows(var)
             shown += [(mean + side * _Z * np.sqrt(var))[first:] for side in (-1, 1)]
     values = np.concatenate(shown)
@@ -202,7 +206,7 @@ def innovations(result: Result, channel: int = 0, *, ax: "Axes | None" = None) -
         >>> fpf.plot.innovations(result).get_ylabel()
         'standardised innovation'
     """
-    values, seen = (_column("channel", channel, x) for x in (result.innovations, result.observed))
+    values, seen = (_column("channel", channel, x) for x in (result.innovations, result._judged))
     ax = _axes(ax, "time", "standardised innovation")
     ax.plot(_times(result)[seen], values[seen], ".", markersize=3)
     ax.axhspan(-_Z, _Z, color="0.9", zorder=0)
@@ -221,7 +225,7 @@ def autocorrelation(
         'lag'
     """
     values = _column("channel", channel, diagnostics.autocorrelation(result, lags))
-    band = _Z / np.sqrt(_column("channel", channel, result.observed).sum())
+    band = _Z / np.sqrt(_column("channel", channel, result._judged).sum())
     ax = _axes(ax, "lag", "autocorrelation of innovations")
     ax.bar(np.arange(1, lags + 1), values, width=0.4)
     ax.axhspan(-band, band, color="0.9", zorder=0)
@@ -352,10 +356,18 @@ def _draw_band(
     mean: np.ndarray,
     variance: np.ndarray,
     label: str | None,
+    unsettled: bool,
 ) -> None:
+    """If the run may have been `unsettled`, an infinite variance says that the mean is unknown."""
+    unknown = np.isinf(variance) & unsettled
+    mean, band = np.where(unknown, np.nan, mean), _Z * np.sqrt(variance)
+    # The rows that only just settle an infinite variance are drawn, but do not set the scale.
+    first = _diffuse_rows(variance) if unknown.any() else 0
+    shown = np.r_[ax.dataLim.intervaly, (mean - band)[first:], (mean + band)[first:]]
     (line,) = ax.plot(times, mean, label=label)
-    band = _Z * np.sqrt(variance)
     ax.fill_between(times, mean - band, mean + band, color=line.get_color(), alpha=0.2, linewidth=0)
+    if first and (shown := shown[np.isfinite(shown)]).size:
+        ax.dataLim.intervaly = shown.min(), shown.max()
     if label is not None:
         ax.legend(loc="upper right")
 

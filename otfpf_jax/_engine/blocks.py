@@ -14,7 +14,7 @@ from typing import NamedTuple, final
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from .._checks import first_row
 from .._data.timeline import Steps
@@ -64,6 +64,7 @@ class Block(AbstractBlock):
         keys_at: From a row's `number` to its keys.
         table: The transitions that the rows' slots point into.
         stride: The last of every so many rows is kept.
+        noise: Variances that are added to those of the readings.
     """
 
     discretiser: Discretiser
@@ -71,6 +72,7 @@ class Block(AbstractBlock):
     keys_at: Callable[[UInt32[Array, ""]], Keys]
     table: LinearTransition | None = None
     stride: int = 1
+    noise: Float[Array, " m"] | None = None
 
     @staticmethod
     def of_record(
@@ -152,6 +154,9 @@ class Block(AbstractBlock):
         rows = self.rows._replace(steps=self.rows.steps._replace(**zeros))
         return dataclasses.replace(self, rows=rows)
 
+    def with_noise(self, variances: Float[Array, " m"]) -> "Block":
+        return dataclasses.replace(self, noise=variances)
+
     def kept(self, rows: Output) -> Output:
         return jax.tree.map(lambda x: x[self.stride - 1 :: self.stride], rows)
 
@@ -161,7 +166,10 @@ class Block(AbstractBlock):
         return jax.vmap(select)(self.rows.cut, lax.stop_gradient(rows), rows)
 
     def _interval_of(self, row: _Rows) -> Interval:
-        return self.discretiser.interval(row.steps, _read(self.table, row.slot))
+        interval = self.discretiser.interval(row.steps, _read(self.table, row.slot))
+        if self.noise is None:
+            return interval
+        return dataclasses.replace(interval, noise=interval.noise.plus(self.noise))
 
     def _skipping_settled_rows(
         self,

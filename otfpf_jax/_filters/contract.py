@@ -12,6 +12,7 @@ from .._methods.base import AbstractMethod, Capabilities, Task
 from .._models.base import AbstractModel, as_built, dimension, with_compact_covariances
 from .._models.nonlinear import sensor_noise_reads_state
 from .base import AbstractFilter
+from .diffuse import with_diffuse_start
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +44,8 @@ class Contract:
         if task.increments and model.sensor is not None:
             check_for_increments(model, None)
         method = filter.method(model, task)
+        if task.diffuse:
+            method = with_diffuse_start(method, filter, model, task)
         can = method.capabilities(dimension(model), task)
         if model.sensor is not None and not can.takes_sensors:
             raise ValueError(

@@ -21,8 +21,10 @@ from .._models.sensors.channels import is_gaussian
 
 
 def default_filter(model: AbstractModel) -> AbstractFilter:
-    """`Kalman()` where that is exact, and otherwise `UKF()`."""
-    return Kalman() if is_linear(model) and is_gaussian(model.sensor) else UKF()
+    """`Kalman()` where that is exact, and otherwise `UKF()`, or `Laplace()` from a diffuse start."""
+    if is_linear(model) and is_gaussian(model.sensor):
+        return Kalman()
+    return Laplace() if model.prior._diffuse else UKF()
 
 
 def has_exact_likelihood(filter: AbstractFilter, model: AbstractModel) -> bool:

@@ -23,7 +23,6 @@ from .._arrays import cast, common_dtype, edited, flattened, unflattened
 from .._data.records import observations
 from .._linalg.kernels import UNROLLED
 from .._models import covariance
-from .._models.gaussian import compact_cov
 from .._models.linear import DiscreteLinearModel, LinearModel
 from .likelihood import BatchResult, Likelihood, Objective, ParametricModel
 
@@ -139,7 +138,8 @@ class _GeneralForm(eqx.Module):
 
         shapes = {"b": (d,), "c": (m,)} | ({} if p is None else {"B": (d, p), "D": (m, p)})
         absent = {k: jnp.zeros(shape) for k, shape in shapes.items() if getattr(model, k) is None}
-        prior = edited(model.prior, _cov=in_full(compact_cov(model.prior), d))
+        given = model.prior.cov if 1 < d <= UNROLLED else model.prior._cov
+        prior = edited(model.prior, _cov=in_full(given, d))
         whole = edited(model, prior=prior, Q=in_full(Q, d), R=in_full(R, m), **absent)
         return cast(whole, common_dtype(model, np.zeros((), self.dtype)))
 

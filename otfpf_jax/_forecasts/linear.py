@@ -82,7 +82,7 @@ def predicted_means(
         small += transition.shift(interval.held) + matmul(flow, residue)
     if interval.increments:
         return CompensatedSum(large[:m], small[:m]), CompensatedSum(large[m:], small[m:])
-    C, offset = _observation_matrix(model, interval), varying_outputs(model, interval)
+    C, offset = observation_matrix(model, interval), varying_outputs(model, interval)
     if offset is None:
         expected = model.output(interval.end, large, interval.inputs)
     else:
@@ -96,7 +96,7 @@ def predicted_covariance(
     """The covariance and the floors of a `GaussianPrediction`. They do not depend on the data."""
     assert interval.transition is not None
     flow, noise = interval.transition.flow, interval.transition.noise
-    C = None if interval.increments else _observation_matrix(model, interval)
+    C = None if interval.increments else observation_matrix(model, interval)
     floors = floors_of(interval, prior.factor, flow, noise, C)
     return joint_covariance(interval, prior, flow, noise, C), floors
 
@@ -107,7 +107,7 @@ def predicted_state(
     """The same for samples with independent noise, with the channels left out of the covariance."""
     assert interval.transition is not None
     flow, noise = interval.transition.flow, interval.transition.noise
-    C = _observation_matrix(model, interval)
+    C = observation_matrix(model, interval)
     floors = floors_of(interval, prior.factor, flow, noise, C)
     return _moved(interval, prior, flow, noise), Channels(C, interval.noise.variances), floors
 
@@ -142,7 +142,7 @@ def floors_of(
     return interval.noise.floors(factor, spread[:m])
 
 
-def _observation_matrix(model: AbstractModel, interval: Interval) -> Float[Array, "m d"]:
+def observation_matrix(model: AbstractModel, interval: Interval) -> Float[Array, "m d"]:
     """C at the interval's end. Where a missing channel's entries are not finite, they are zero."""
     t, u, zero = interval.end, interval.inputs, jnp.zeros_like(model.prior.mean)
 

@@ -112,6 +112,12 @@ KINDS = {
         "and weights cannot correct that. Put rows of NaN between them, or use `MixtureFilter(n)` "
         "or `BootstrapFilter(n)`."
     ),
+    "diffuse": (
+        "By {when}, the data have not settled state component(s) {components}, so the variance "
+        "there is still infinite and the mean says nothing. Either no reading depends on them, as "
+        "with a regressor that is always zero, or the readings cannot tell them apart, or there "
+        "are too few rows. Give them a finite prior, or leave one out."
+    ),
 }
 # The kinds that are about a method's own approximation, and not about the model or the precision.
 OF_APPROXIMATION = (
@@ -125,6 +131,8 @@ OF_APPROXIMATION = (
     "coarse",
 )
 _FIELDS = 3
+# A number in single precision holds so many flags.
+_FLAGS = 24
 _FAILED = "The run failed, so its values mean nothing. With `throw=True` it says why."
 
 
@@ -158,6 +166,16 @@ class Doubt(NamedTuple):
         return Doubt(
             bad[row], row, tuple(jnp.asarray(x)[row] if jnp.ndim(x) else x for x in numbers)
         )
+
+    @staticmethod
+    def of_components(bad: Bool[Array, " d"], row: Int[Array, ""] | int) -> "Doubt":
+        """A doubt about some components. Its numbers are the first, and flags for those after it."""
+        first, most = bad.argmax(), 2 * _FLAGS
+        # The last flag stands for all the components from there on.
+        places = (jnp.arange(len(bad)) - first).clip(0, most - 1)
+        flags = jnp.zeros(most, bool).at[places].max(bad).reshape(2, _FLAGS)
+        words = jnp.where(flags, 2 ** np.arange(_FLAGS, dtype=np.int32)[None], 0).sum(1)
+        return Doubt(bad.any(), jnp.asarray(row), (first, *words))
 
     def unless(self, explained: Bool[Array, ""]) -> "Doubt":
         """The same, but absent if something else explains it."""
@@ -262,7 +280,16 @@ class Doubts(eqx.Module):
         for k, (row, message) in enumerate(zip(self.rows[member], KINDS.values(), strict=False)):
             if row >= 0:
                 when = f"{_time(clock[k : k + 1], calendar)} (row {row})"
-                yield message.format(*self.numbers[member][k].tolist(), when=when, **advice)
+                numbers = self.numbers[member][k].tolist()
+                listed = _components(*map(int, numbers)) if "{components}" in message else ""
+                yield message.format(*numbers, when=when, components=listed, **advice)
+
+
+def _components(first: int, low: int, high: int) -> str:
+    """The list that `Doubt.of_components` has stored."""
+    flags, last = low + (high << _FLAGS), 2 * _FLAGS - 1
+    listed = ", ".join(str(first + k) for k in range(last) if flags >> k & 1)
+    return listed + " and more" * (flags >> last)
 
 
 def _time(clock: Clock, calendar: AnyCalendar | None) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Bool, Float
 
 from .._beliefs.base import AbstractBelief
+from .._beliefs.diffuse import Diffuse
 from .._checks import Status
 from .._data.clock import Clock
 from .._data.timeline import Steps
@@ -47,6 +48,7 @@ def watch(
 ) -> tuple[Monitor, Notes, Status]:
     """Examines a block that led from the belief `first` along this track."""
     model, after = contract.model, Estimate(track.mean, track.var)
+    first = first.gaussian if isinstance(first, Diffuse) else first
     before = shifted(Estimate(first.mean, first.var), after)
 
     def status_of(interval: Interval, mean: Array, padding: Array | None) -> Status:
@@ -79,7 +81,10 @@ def doubts_about(
     model, n = contract.model, contract.capabilities.layout.n
     innovations = for_warnings(model.sensor, track.readings.innovations)
     last_row = len(steps.span) - 1 - (0 if padding is None else padding.sum())
-    if track.unresolved is None:
+    if track.settling is not None:
+        found = misfits(innovations, steps.observed & ~track.settling.readings, None, None)
+        found["diffuse"] = Doubt.of_components(track.settling.left[-1], last_row)
+    elif track.unresolved is None:
         found = misfits(innovations, steps.observed, track.ess, n)
     else:
         # A mixture judges its own weights.

@@ -50,6 +50,7 @@ class Task(NamedTuple):
         parallel: Whether the user asked for the parallel-in-time form of the filter.
         uncertain_start: Whether the first belief may have a variance although the prior has none.
         purpose: How much of the outcome will be read.
+        diffuse: Whether the first belief may have an infinite variance.
     """
 
     increments: bool
@@ -58,6 +59,7 @@ class Task(NamedTuple):
     parallel: bool = False
     uncertain_start: bool = False
     purpose: Purpose = Purpose.ESTIMATES
+    diffuse: bool = False
 
     @property
     def integrals(self) -> int:
@@ -153,10 +155,23 @@ class PathHealth(NamedTuple):
     bends: Float[Array, " T"] | None
 
 
+class Settling(NamedTuple):
+    """How the data have dealt with a diffuse start.
+
+    Attributes:
+        readings: Those that made an infinite variance finite, and so have no innovation.
+        left: The components whose variance is still infinite at the end of each row's block.
+    """
+
+    readings: Bool[Array, "T m"]
+    left: Bool[Array, "T d"]
+
+
 class Track(NamedTuple):
     """What a filter gives for every row, whichever rows the user keeps.
 
     Attributes:
+        mean: It is only watched. After a diffuse start, it and `var` are of the finite part.
         backward: If a smoother follows, the backward kernels, or else what the method's own
             `backward_pass` needs.
         ess: The effective sample size, if the particles have weights.
@@ -172,6 +187,7 @@ class Track(NamedTuple):
     unresolved: Bool[Array, " T"] | None = None
     narrowing: Narrowing | None = None
     path: PathHealth | None = None
+    settling: Settling | None = None
 
 
 class Advance(NamedTuple, Generic[Carry, Output]):
@@ -247,6 +263,10 @@ class AbstractBlock(abc.ABC):
     @abc.abstractmethod
     def without_data(self) -> "AbstractBlock":
         """The same times and gaps. What is computed from these alone is shared under `vmap`."""
+
+    @abc.abstractmethod
+    def with_noise(self, variances: Float[Array, " m"]) -> "AbstractBlock":
+        """The same rows, with independent normal noise added in each channel."""
 
     @abc.abstractmethod
     def kept(self, rows: Output) -> Output:

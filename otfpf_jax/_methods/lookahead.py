@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._beliefs.base import AbstractBelief
+from .._beliefs.diffuse import Diffuse
 from .._beliefs.ensemble import Ensemble
 from .._beliefs.starts import ParticleStart
 from .._checks import Status
@@ -59,7 +60,9 @@ class Lookahead(NamedTuple):
 
     def queued(self, belief: AbstractBelief) -> AbstractBelief:
         """As much of a filtered belief as its forecasts need."""
-        return Ensemble(belief.mean[None]) if self.exact else belief
+        if self.exact:
+            return Ensemble(belief.mean[None])
+        return belief.moments() if isinstance(belief, Diffuse) else belief
 
     def first(self, prior: AbstractBelief) -> AbstractBelief:
         """The queue before the first row."""

@@ -10,14 +10,25 @@ is a contraction, so the recursion is stable, and no covariance is subtracted fr
 """
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._beliefs.backward import BackwardKernel
+from .._jax.branches import select
 from .._jax.draws import standard_normal
 from .._jax.scans import prefix_scan, shifted
 from .._linalg.factored import Factored
 from .._linalg.kernels import identity, matmul
+
+
+def through_padding(kernels: BackwardKernel, padding: Bool[Array, " T"] | None) -> BackwardKernel:
+    """The kernels, with one that hands the law on exactly as it is in each row of padding."""
+    if padding is None:
+        return kernels
+    unit = identity(kernels.offset.shape[1], kernels.offset)
+    unchanged = jax.tree.map(lambda x: jnp.zeros_like(x[0]), kernels)._replace(gain=unit)
+    return jax.vmap(select, (0, None, 0))(padding, unchanged, kernels)
 
 
 def smoothed_laws(kernels: BackwardKernel, parallel: bool) -> tuple[Float[Array, "T r"], Factored]:

@@ -312,6 +312,16 @@ class ThreePasses(AbstractMethod):
         block: AbstractBlock,
         snapshot: TakeSnapshot,
     ) -> Advance[AbstractBelief, Track]:
+        return self.with_updates(model, belief, block, snapshot)[0]
+
+    def with_updates(
+        self,
+        model: AbstractModel,
+        belief: AbstractBelief,
+        block: AbstractBlock,
+        snapshot: TakeSnapshot,
+    ) -> tuple[Advance[AbstractBelief, Track], Factors]:
+        """`advance`, and each row's gain and factors."""
         first, inflated = belief.moments(), jax.vmap(self.post_analysis.inflated)
         step = CovarianceStep(model, self.post_analysis)
         gains = self.passes.covariances(step, first.factored, block.without_data())
@@ -350,7 +360,7 @@ class ThreePasses(AbstractMethod):
             backward = inflated(backward, block.observed)
         readings = _readings(model, gains, means.rows, block)
         track = Track(means.rows.mean, jax.vmap(diagonal)(covs.matrix), readings, backward, None)
-        return Advance(last, track, snapshots, means.log_likelihood, status)
+        return Advance(last, track, snapshots, means.log_likelihood, status), gains.updates
 
     def capabilities(self, d: int, task: Task) -> Capabilities:
         # A smoother works with whitened states, which a variance of zero does not have.

@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import RealArrayLike, as_float
+from .._arrays import RealArrayLike, as_float, edited
 from .._checks import Fault, deferred_checks, is_traced, is_validated, not_finite
 from .._data.inputs import Input
 from .._linalg.kernels import SMALL
 from .from_inputs import FromInputs
-from .gaussian import Gaussian, compact_cov
+from .gaussian import Gaussian
 from .point import Point
 from .sensors.base import AbstractSensor
 from .sensors.channels import Sensor, sensor_faults, with_noise_as_r
@@ -136,7 +136,7 @@ def has_positive_r(model: AbstractModel) -> bool:
 
 def with_compact_covariances(model: AbstractModel) -> AbstractModel:
     """The same model, with each large diagonal matrix of known value stored as its diagonal."""
-    for where in (constant_process_cov, lambda m: m.R, lambda m: compact_cov(m.prior)):
+    for where in (constant_process_cov, lambda m: m.R, lambda m: m.prior._cov):
         cov = where(model)
         if (
             isinstance(cov, jax.Array | np.ndarray)
@@ -182,6 +182,12 @@ def shared_faults(model: AbstractModel) -> Iterator[Fault]:
     yield from sensor_faults(model.sensor)
 
 
+def _rebuilt(prior: Gaussian) -> Gaussian:
+    """The prior with arrays for its leaves. It remembers infinities that are traced by now."""
+    built = Gaussian(prior.mean, prior._cov)
+    return edited(built, _diffuse=prior._diffuse) if is_traced(built._cov) else built
+
+
 def as_built(model: AbstractModel) -> AbstractModel:
     """The model in the form that a run takes.
 
@@ -195,5 +201,5 @@ def as_built(model: AbstractModel) -> AbstractModel:
         fields["R"] = None
     with deferred_checks():
         if isinstance(prior := model.prior, Gaussian):
-            fields["prior"] = Gaussian(prior.mean, compact_cov(prior))
+            fields["prior"] = _rebuilt(prior)
         return with_noise_as_r(type(model)(**fields))

@@ -49,11 +49,12 @@ def faults(name: str, cov: Array) -> Iterator[Fault]:
     yield Fault(least < -tolerance, message, (least,))
 
 
-def with_unit_variances(cov: Array, chosen: Bool[Array, " n"]) -> Array:
+def with_unit_variances(cov: Array, chosen: Bool[Array | np.ndarray, " n"]) -> Array:
     """The covariance with the chosen components made independent, each with a variance of one."""
+    xp = backend(cov) if isinstance(chosen, np.ndarray) else jnp
     if cov.ndim < 2:
-        return jnp.where(chosen, 1, cov)
-    return jnp.where(chosen[:, None] | chosen, jnp.eye(len(cov), dtype=cov.dtype), cov)
+        return xp.where(chosen, 1, cov)
+    return xp.where(chosen[:, None] | chosen, xp.eye(len(cov), dtype=cov.dtype), cov)
 
 
 def dense(cov: Array, n: int) -> Float[Array, "n n"]:

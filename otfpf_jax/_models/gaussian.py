@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._arrays import RealArrayLike, as_count, as_float, cast, common_dtype
-from .._checks import Fault, Status, is_validated, not_finite, validate
+from .._checks import Fault, Status, backend, is_traced, is_validated, not_finite, validate
+from .._jax.infinities import known_infinite
 from .._jax.promotion import usual_promotion
 from .._linalg.conditioning import condition_factor, differentiable
 from .._linalg.kernels import epsilon, matmul, row_norms
@@ -23,6 +25,8 @@ class Gaussian(eqx.Module):
     Args:
         mean: Shape (d,), or a number if d = 1.
         cov: A matrix (d, d), its diagonal (d,), or a multiple of the identity. It may be singular.
+            A variance of `inf` says that nothing is known of a component: as a linear model's
+            prior, it gives an exact diffuse start.
 
     Example:
         >>> prior = fpf.Gaussian([0, 1], [1, 4])
@@ -35,13 +39,22 @@ class Gaussian(eqx.Module):
 
     mean: Float[Array, " d"]
     _cov: Array
+    # The components whose variance is infinite. They decide which program is compiled.
+    _diffuse: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, mean: RealArrayLike, cov: RealArrayLike):
         self.mean = as_float("mean", mean, lambda shape: shape or (1,))
         self._cov = as_float("cov", cov)
+        self.check_shapes()
+        infinite = known_infinite(self._cov)
+        infinite = infinite.diagonal() if infinite.ndim == 2 else infinite
+        self._diffuse = tuple(np.flatnonzero(np.broadcast_to(infinite, self.mean.shape)).tolist())
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        # The pickle of an earlier release lacks this field.
+        vars(self).update({"_diffuse": ()} | fields)
 
     def __check_init__(self) -> None:
-        self.check_shapes()
         validate(self)
 
     @property
@@ -52,12 +65,13 @@ class Gaussian(eqx.Module):
         if not hasattr(self._cov, "ndim") or self._cov.ndim > self.mean.ndim:
             return self._cov
         diagonal = self._cov if self._cov.ndim == self.mean.ndim else self._cov[..., None]
-        return diagonal[..., None] * jnp.eye(self.mean.shape[-1], dtype=diagonal.dtype)
+        return jnp.where(jnp.eye(self.mean.shape[-1], dtype=bool), diagonal[..., None], 0)
 
     @usual_promotion()
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
         """Draws n independent points, shape (n, d)."""
         shape = (as_count("n", n, 0), len(self.mean))
+        require_finite(self, "Nothing can be drawn from")
         return _checked(self, draw(self, jax.random.normal(key, shape, common_dtype(self))))
 
     def log_prob(self, x: RealArrayLike) -> Float[Array, "..."]:
@@ -66,6 +80,7 @@ class Gaussian(eqx.Module):
         Under a singular covariance it is −inf off the support. On the support it is the density
         of the components that earlier ones do not determine.
         """
+        require_finite(self, "There is no density for")
         d = len(self.mean)
         points = as_float("x", x, lambda s: (*s, 1) if d == 1 and s[-1:] != (1,) else s)
         if points.shape[-1:] != (d,):
@@ -81,12 +96,43 @@ class Gaussian(eqx.Module):
     def faults(self) -> Iterator[Fault]:
         """What can be wrong with the values."""
         yield not_finite("mean", self.mean)
-        yield from covariance.faults("cov", self._cov)
+        xp, cov, infinite = backend(self._cov), self._cov, self._infinite()
+        variances = xp.diagonal(cov) if cov.ndim == 2 else cov
+        if is_traced(cov) or self._diffuse or np.isinf(variances).any():
+            yield Fault(((variances == np.inf) != infinite).any(), _UNFORESEEN)
+        if self._diffuse and cov.ndim == 2:
+            beside = (infinite[:, None] | infinite[None]) & ~np.eye(len(cov), dtype=bool)
+            yield Fault((beside & (cov != 0)).any(), _CORRELATED)
+        yield from covariance.faults("cov", compact_cov(self))
+
+    def _infinite(self) -> Bool[np.ndarray, " d"]:
+        return np.isin(np.arange(len(self.mean)), self._diffuse)
+
+
+_UNFORESEEN = (
+    "`cov` may hold `inf` only as a constant that was there when the Gaussian was made. One that "
+    "is computed, passed into `jit` or put in by `tree_at` comes too late to choose the method."
+)
+_CORRELATED = (
+    "`cov` must have zeros in the row and the column of an infinite variance. Since `inf * 0` is "
+    "NaN, give the diagonal alone, or use `np.diag` or `block_diag`."
+)
 
 
 def compact_cov(gaussian: Gaussian) -> Array:
-    """The covariance in the form it was given in."""
-    return gaussian._cov
+    """The covariance in the form it was given in, with a one for each infinite variance."""
+    if not gaussian._diffuse:
+        return gaussian._cov
+    return covariance.with_unit_variances(gaussian._cov, gaussian._infinite())
+
+
+def require_finite(gaussian: Gaussian, opening: str) -> None:
+    """Refuses a Gaussian that has an infinite variance. The message begins with `opening`."""
+    if gaussian._diffuse:
+        raise ValueError(
+            f"{opening} a Gaussian with an infinite variance, as component {gaussian._diffuse[0]} "
+            "has. Give that a finite one, or zero to start from its mean."
+        )
 
 
 def draw(gaussian: Gaussian, white: Float[Array, "n d"]) -> Float[Array, "n d"]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._arrays import RealArrayLike, as_columns, as_flag, cast, common_dtype, edited
 from .._beliefs.base import Layout
+from .._beliefs.diffuse import Diffuse, is_unsettled
 from .._beliefs.moments import Moments
 from .._beliefs.starts import AbstractStart
 from .._checks import is_known_zero, is_traced, is_validated, not_finite, raise_first
@@ -24,7 +25,7 @@ from .._data.records import (
 )
 from .._data.splines import Chords
 from .._data.timeline import known_evenness
-from .._engine.caches import Version, contract_for, version_of
+from .._engine.caches import Version, contract_for, remembered, version_of
 from .._engine.padding import FEWEST_ROWS, padded, shared_length
 from .._engine.plan import Plan
 from .._engine.programs import program
@@ -33,7 +34,7 @@ from .._filters.contract import Contract, check_record
 from .._health.memory import check_fits
 from .._jax.eager import is_eager
 from .._methods.base import Purpose, Task
-from .._models.base import AbstractModel, dimension
+from .._models.base import AbstractModel, as_built, dimension
 from .state import State, Stream, as_key
 
 _EXAMPLES = {
@@ -118,12 +119,18 @@ def contract_of(
     smoothing: bool = False,
     parallel: bool = False,
     purpose: Purpose = Purpose.ESTIMATES,
+    diffuse: bool | None = None,
 ) -> Contract:
-    """The contract for data of this kind. Every verb that runs a filter gets it here."""
+    """The contract for data of this kind. Every verb that runs a filter gets it here.
+
+    `diffuse` is that of `Task`, and by default follows from the prior.
+    """
     check_types(filter=filter, model=model, data=data)
     increments, channels = isinstance(data, Increments), observations(data)[1].shape[-1]
     parallel = as_flag("parallel", parallel)
-    task = Task(increments, channels, smoothing, parallel, purpose=purpose)
+    if diffuse is None:
+        diffuse = bool(remembered(model, "diffuse", lambda: as_built(model).prior._diffuse))
+    task = Task(increments, channels, smoothing, parallel, purpose=purpose, diffuse=diffuse)
     return contract_for(filter, model, task)
 
 
@@ -137,7 +144,10 @@ def prepare(
     particles: RealArrayLike | None = None,
 ) -> Job:
     """The job for these arguments of a verb."""
-    contract = contract_of(filter, model, data, smoothing, parallel)
+    diffuse = None if particles is None else False
+    if isinstance(state, State):
+        diffuse = is_unsettled(state._belief)
+    contract = contract_of(filter, model, data, smoothing, parallel, diffuse=diffuse)
     if contract.capabilities.holds_points:
         size = 8 * contract.footprint * contract.model.prior.mean.itemsize
         check_fits("`n`", size, "Its cost grows as n², where that of `BootstrapFilter` is linear.")
@@ -201,6 +211,9 @@ def first_state(
         )
     _check_state(job, state)
     state = in_working_precision(state)
+    if isinstance(state._belief, Diffuse) and not job.contract.task.diffuse:
+        # Its start has been settled, so any filter of moments can go on, and at less cost.
+        state = dataclasses.replace(state, _belief=state._belief.moments())
     if job.data.interpolate == "spline" and state._chords is None and state._input is not None:
         # The inputs were no spline before, so this one begins at the state's own row.
         chords = Chords.absent(len(state._input), common_dtype(state._input))

@@ -26,6 +26,8 @@ class Marginals(NamedTuple):
 @jax.jit
 def mixture_quantiles(laws: Marginals, levels: Float[Array, " k"]) -> Float[Array, "*T k d"]:
     """By bisection. A Newton step of length zero then supplies the derivative."""
+    unknown = jnp.isinf(laws.variances)
+    laws = laws._replace(variances=jnp.where(unknown, 0, laws.variances))
     weights, means, variances = laws.weights[..., None, :, None], *_for_each_level(laws)
     deviations, levels = safe_sqrt(variances), levels[:, None]
 
@@ -44,7 +46,9 @@ def mixture_quantiles(laws: Marginals, levels: Float[Array, " k"]) -> Float[Arra
     miss, slope = below(x) - levels, lax.stop_gradient(_density(laws, x))
     change = (miss - lax.stop_gradient(miss)) / jnp.where(slope > 0, slope, 1)
     # A component that is known exactly has no density, and moves as its value does.
-    return jnp.where((deviations > 0).any(-2), x - change, (weights * own).sum(-2))
+    found = jnp.where((deviations > 0).any(-2), x - change, (weights * own).sum(-2))
+    unbounded = unknown.any(-2, keepdims=True) & (levels != 0.5)
+    return jnp.where(unbounded, jnp.copysign(jnp.inf, levels - 0.5), found)
 
 
 @jax.jit

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arrays import RealArrayLike, as_count, as_flag, as_float, edited
 from .._beliefs.base import AbstractBelief
+from .._beliefs.diffuse import Diffuse
 from .._beliefs.ensemble import Ensemble
 from .._beliefs.mixture import Mixture
 from .._checks import Status, is_traced
@@ -70,6 +71,7 @@ class Snapshot(NamedTuple):
     @staticmethod
     def of(belief: AbstractBelief, save: Save) -> "Snapshot":
         """What `save` asks for."""
+        belief = belief.limit() if isinstance(belief, Diffuse) else belief
         cov = belief.cov if save.cov else None
         particles, weights = (belief.particles, belief.weights) if save.particles else (None, None)
         ess = None if belief.weights is None else belief.effective_size()
@@ -111,7 +113,7 @@ class Result(LightModule):
 
     Attributes:
         mean: Shape (T, d).
-        var: Shape (T, d).
+        var: Shape (T, d). It is infinite until the data settle a component whose prior's was.
         cov: Shape (T, d, d), or `None` under `Save(cov=False)`.
         particles: Shape (T, N, d) under `Save(particles=True)`, else `None`. Those of
             `MixtureFilter` are the means of its components, and so lack their variance.
@@ -119,7 +121,8 @@ class Result(LightModule):
             `None`.
         ess: The effective sample size of those two filters, shape (T,), else `None`.
         innovations: Shape (T, m). Under the right model they are independent and standard normal
-            where `observed`, and they are zero elsewhere.
+            where `observed`, and they are zero elsewhere. A reading that settles an infinite
+            variance has none, and gets zero too.
         observed: Shape (T, m). Row 0 of a result from increments is not observed.
         y_mean: Shape (T, m). The observation as predicted from the rows before, also where it is
             missing. For increments it is that of dz, and zero in row 0. It is NaN in a missing
@@ -175,6 +178,11 @@ class Result(LightModule):
     @property
     def _calendar(self) -> AnyCalendar | None:
         return self.state._calendar
+
+    @property
+    def _judged(self) -> Bool[Array, "T m"]:
+        """The readings that have an innovation, which those that settle a diffuse start have not."""
+        return self.observed & ~(jnp.isinf(self.y_var) & (self.innovations == 0))
 
     def doubts(self) -> list[str]:
         """Why the result is not `trusted`: each warning's message, or else that the run failed.

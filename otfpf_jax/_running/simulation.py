@@ -34,7 +34,7 @@ from .._jax.eager import is_eager
 from .._methods.base import Advance, CovarianceInputs, Task, UndefinedGradients
 from .._models import covariance
 from .._models.base import AbstractModel, as_built, dimension, with_compact_covariances
-from .._models.gaussian import draw
+from .._models.gaussian import draw, require_finite
 from .._models.intervals import Interval
 from .._models.sensors.channels import draw_samples
 from .jobs import check_types
@@ -88,6 +88,7 @@ def simulate(
     """
     check_types(model=model)
     given, model = model, with_compact_covariances(as_built(model))
+    require_finite(model.prior, "`simulate` cannot draw its first state from")
     if kind not in (Samples, Increments):
         raise TypeError(f"`kind` must be the class Samples or Increments, but is {kind!r}.")
     times: Dated = dated(ts)

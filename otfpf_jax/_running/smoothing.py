@@ -16,13 +16,12 @@ from .._engine.programs import program
 from .._filters.base import AbstractFilter
 from .._health.memory import check_fits
 from .._health.zero_variances import with_undefined_gradients
-from .._jax.branches import select
 from .._jax.draws import required
 from .._linalg.factored import Factored
-from .._linalg.kernels import identity, matmul
+from .._linalg.kernels import matmul
 from .._linalg.polar import polar
 from .._methods.base import AbstractBackwardPass, UndefinedGradients
-from .._methods.smoother import sampled_paths, smoothed_laws
+from .._methods.smoother import sampled_paths, smoothed_laws, through_padding
 from .._models.base import AbstractModel
 from .filtering import EVERYTHING, ForwardPass, forward_pass, launch, ready
 from .jobs import Job, first_state, prepare
@@ -57,7 +56,7 @@ def smooth(
         >>> print(np.array(fpf.smooth(fpf.Kalman(), model, data).mean[:, 0]).round(2))
         [0.46 0.88 1.19]
     """
-    job = prepare(filter, model, data, state, smoothing=True, parallel=parallel)
+    job = prepare(filter, model, data, state, smoothing=True, parallel=parallel, particles=particles)
     check_save(save, job)
     _check_memory("`smooth`", job, (job.layout.n or 0) * save.particles)
     done = launch(lambda *x: _smooth(*x, save), job, key, particles, state, save.every)
@@ -88,7 +87,7 @@ def sample_paths(
         (100, 3, 1)
     """
     n, key = as_count("n", n, 1), as_key(required(key, "draw the paths"))
-    job = prepare(filter, model, data, state, smoothing=True)
+    job = prepare(filter, model, data, state, smoothing=True, particles=particles)
     _check_memory("`sample_paths`", job, 2 * n)
     paths, result, status = _draw(job, first_state(job, key, particles, state), key, n)
     deliver(result, status, throw=False)
@@ -107,7 +106,8 @@ def _check_memory(subject: str, job: Job, points: int) -> None:
 def _smooth(job: Job, state: State, save: Save) -> tuple[Result, Status]:
     way = _by_own_pass if job.contract.method.has_backward_pass else _by_kernels
     done, snapshots = way(job, state, save)
-    overflow = ~jnp.isfinite(snapshots.mean + snapshots.var).all()
+    var = snapshots.var.clip(max=1) if job.contract.task.diffuse else snapshots.var
+    overflow = ~jnp.isfinite(snapshots.mean + var).all()
     done = done.then(Status.of([numerical_fault(overflow, "The backward pass overflowed.")]))
     return done.result(job.data, snapshots, save.every), done.status
 
@@ -132,14 +132,8 @@ def _by_kernels(job: Job, state: State, save: Save) -> tuple[ForwardPass, Snapsh
         return filtered._replace(particles=white), belief.root()
 
     done = forward_pass(job, state, keep)
-    kernels = done.backward
-    assert isinstance(kernels, BackwardKernel)
-    if job.padding is not None:
-        # A row of padding must hand the law on exactly as it is.
-        unit = identity(kernels.offset.shape[1], kernels.offset)
-        unchanged = jax.tree.map(lambda x: jnp.zeros_like(x[0]), kernels)._replace(gain=unit)
-        kernels = jax.vmap(select, (0, None, 0))(job.padding, unchanged, kernels)
-    laws = smoothed_laws(kernels, job.contract.task.parallel)
+    assert isinstance(done.backward, BackwardKernel)
+    laws = smoothed_laws(through_padding(done.backward, job.padding), job.contract.task.parallel)
     thinned = jax.tree.map(lambda x: x[:: save.every], (*done.snapshots, *laws))
     return done, jax.vmap(partial(_unwhitened, save))(*thinned)
 
@@ -167,6 +161,9 @@ def _draw(job: Job, state: State, key: PRNGKeyArray, n: int) -> tuple[Array, Res
     if job.contract.method.has_backward_pass:
         done, back = _there_and_back(job, state)
         filtered, paths = jax.vmap(snapshot)(done.snapshots), back.paths(n, key)
+        if job.contract.task.diffuse:
+            unknown = jnp.isinf(jax.vmap(snapshot)(back.smoothed()).var)
+            paths = jnp.where(unknown[None], jnp.copysign(jnp.inf, paths), paths)
     else:
         done = forward_pass(job, state, lambda x: (snapshot(x), x.root()))
         assert isinstance(done.backward, BackwardKernel)

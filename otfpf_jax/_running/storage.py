@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._beliefs.base import AbstractBelief
+from .._beliefs.diffuse import Diffuse
 from .._beliefs.ensemble import Ensemble
 from .._beliefs.mixture import Mixture
 from .._beliefs.moments import Moments, Whitened
@@ -27,12 +28,13 @@ from .._data.inputs import as_interpolation
 from .._data.splines import Chords
 from .._files import replacing
 from .._linalg.factored import Factored
+from .._linalg.least_squares import LeastSquares
 from .jobs import check_types
 from .state import State, Stream
 
 _FORMAT, _VERSION = "otfpf_jax state", 3
 # Each array's axes after those of a batch: d components, n particles, m channels, p inputs, the k
-# chords of a spline, and the w words of a key.
+# chords of a spline, the w words of a key, and the q components of a diffuse start.
 _AXES = {
     "time": "",
     "time_residue": "2",
@@ -59,10 +61,16 @@ _AXES = {
     "rounding": "d",
     "inflation_level": "",
     "inflation_levels": "m",
+    "diffuse_columns": "dq",
+    "diffuse_root": "qq",
+    "diffuse_offset": "q",
+    "diffuse_squares": "q",
+    "diffuse_units": "q",
 }
+_DIFFUSE = tuple(name for name in _AXES if name.startswith("diffuse_"))
 # A file without these is marked as version 1, so that every release reads it.
 _SINCE_VERSION_2 = {"reference", "mean_residue", "rounding", "inflation_level"}
-_SINCE_VERSION_3 = {"inflation_levels", "chord_spans", "chord_slopes", "kernel_covs"}
+_SINCE_VERSION_3 = {"inflation_levels", "chord_spans", "chord_slopes", "kernel_covs", *_DIFFUSE}
 
 
 def save_state(path: str | os.PathLike, state: State) -> None:
@@ -90,6 +98,9 @@ def save_state(path: str | os.PathLike, state: State) -> None:
         arrays |= {"label": label.value, "label_residue": label.residue}
     if (chords := state._chords) is not None:
         arrays |= {"chord_spans": chords.spans, "chord_slopes": chords.slopes}
+    if isinstance(belief, Diffuse):
+        arrays |= zip(_DIFFUSE, (belief.columns, *belief.evidence, belief.units), strict=True)
+        belief = belief.gaussian
     if isinstance(belief, Whitened):
         arrays |= {"basis": belief.basis, "rotation": belief.rotation}
         belief = belief.gaussian
@@ -219,6 +230,9 @@ def _assemble(header: dict, arrays: dict[str, Any]) -> State:
         belief = Moments(arrays["mean"], cov, arrays.get("mean_residue"))
         if "basis" in arrays:
             belief = Whitened(belief, arrays["basis"], arrays["rotation"])
+        elif arrays.keys() & set(_DIFFUSE):
+            columns, *evidence, units = (arrays[name] for name in _DIFFUSE)
+            belief = Diffuse(belief, columns, LeastSquares(*evidence), units)
     label = Clock(arrays["label"], arrays["label_residue"]) if "label" in arrays else None
     interpolate = as_interpolation(header.get("interpolate", False))
     spline = interpolate == "spline"

@@ -117,12 +117,15 @@ class Chain(NamedTuple):
         start: The belief that the run starts from.
         tangent: It linearises the dynamics. It is `None` if they are linear, and solved exactly.
         flow: It moves many points at less cost, and is given if nonlinear dynamics have no noise.
+        flat: If `start` stands for a flat prior in some directions, this whitens those. The first
+            node's g is then the reciprocal of the density in them.
     """
 
     model: AbstractModel
     start: Moments
     tangent: TangentForecast | None
     flow: ParticleForecast | None
+    flat: Float[Array, "q d"] | None = None
 
     def origin(self, node: Node) -> Point:
         """The mean of the first node."""
@@ -201,7 +204,13 @@ class Chain(NamedTuple):
             outputs = points[:, : interval.integrals]
         else:
             outputs = sampled_outputs(self.model, points, interval, weighted=True).values
-        return self._of_outputs(interval, points, outputs)[0]
+        return self._of_outputs(interval, points, outputs)[0] + self._flattening(node, points)
+
+    def _flattening(self, node: Node, points: Float[Array, "n d"]) -> Float[Array, " n"] | float:
+        if self.flat is None:
+            return 0.0
+        white = matmul(points - self.start.mean[None], self.flat.T)
+        return jnp.where(node.first, 0.5 * (white**2).sum(1), 0)
 
     def expansion(self, node: Node, x: Point) -> Expansion:
         """The curvature is Gauss and Newton's, Cᵀ D C, for the output's Jacobian C.
@@ -217,7 +226,8 @@ class Chain(NamedTuple):
             outputs = found.values[0]
 
         def log_density(outputs: Array, x: Array) -> Array:
-            return self._of_outputs(interval, x[None], outputs[None])[0][0]
+            own = self._of_outputs(interval, x[None], outputs[None])[0]
+            return (own + self._flattening(node, x[None]))[0]
 
         # The channels that have laws are independent, so one tangent gives all their curvatures.
         laws = channels_with(model.sensor, m)

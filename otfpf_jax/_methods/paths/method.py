@@ -128,10 +128,12 @@ class WholePath(AbstractMethod):
         belief: AbstractBelief,
         block: AbstractBlock,
         snapshot: TakeSnapshot,
+        flat: Float[Array, "q d"] | None = None,
     ) -> Advance[AbstractBelief, Track]:
+        """`flat` is that of `Chain`."""
         assert isinstance(belief, Moments)
         task, rows = block.task, len(block.observed)
-        chain, intervals = Chain(model, belief, self.tangent, self.flow), block.map(lambda x: x)
+        chain, intervals = Chain(model, belief, self.tangent, self.flow, flat), block.map(lambda x: x)
         nodes = nodes_of(intervals, self._pieces(model, intervals, task), model.discrete)
         if task.purpose == Purpose.CHECK and has_one_mode(model):
             done = _without_a_pass(belief, intervals)
@@ -153,7 +155,8 @@ class WholePath(AbstractMethod):
         elif task.purpose == Purpose.FIT:
             readings = without_derivatives(lambda x: self._readings(chain, x, intervals), found)
         elif task.purpose == Purpose.ESTIMATES:
-            done = self._reviewed(chain, intervals, block, snapshot, done)
+            # The first rows alone may leave a flat prior with no mode.
+            done = self._reviewed(chain._replace(flat=None), intervals, block, snapshot, done)
             readings, status = done.rows.readings, done.status
         track = done.rows._replace(
             readings=readings._replace(log_likelihoods=shares, whitening=None),
@@ -272,9 +275,12 @@ def _searched(chain: Chain, nodes: Node, track: Track, rows: Int[Array, ""] | in
         return Guess(points, (nodes.pieces_left == 0) & jnp.isfinite(points).all(1))
 
     guesses = [guess(0, 0)]
+    unguided = guesses[0]._replace(given=jnp.zeros_like(nodes.first))
     if not has_one_mode(chain.model):
-        unguided = guesses[0]._replace(given=jnp.zeros_like(nodes.first))
         guesses = [guess(0, _NUDGE), guess(_HINDSIGHT, -_NUDGE), unguided]
+    elif chain.flat is not None:
+        # From so wide a start, an early count of zero throws the one pass far out.
+        guesses.append(unguided)
     stacked = jax.tree.map(lambda *x: jnp.stack(x), *guesses)
     return without_derivatives(lambda x: most_probable(chain, nodes, x), stacked)
 
