@@ -15,7 +15,7 @@ SECTIONS = {
     "CustomFilter ConstantGain GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
     "Running": "run smooth forecast sample_paths Save Result State save_state load_state "
     "FilterError FilterWarning",
-    "Fitting": "fit Fit Positive Bounded Covariance Fixed profile_likelihood FitWarning "
+    "Fitting": "fit Fit Positive Bounded Covariance Fixed Random profile_likelihood FitWarning "
     "compare Comparison",
     "Batches": "replicate variance_study VarianceStudy",
     "Transport": "as_terms solve_lyapunov transport_map TransportMap wasserstein_distance",

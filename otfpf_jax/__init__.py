@@ -18,7 +18,7 @@ from ._filters.mixture import MixtureFilter
 from ._filters.otfpf import OTFPF
 from ._filters.ukf import UKF
 from ._fitting.fitting import fit
-from ._fitting.parameters import Bounded, Covariance, Fixed, Positive
+from ._fitting.parameters import Bounded, Covariance, Fixed, Positive, Random
 from ._fitting.profiling import profile_likelihood
 from ._fitting.report import Fit, FitWarning
 from ._forecasts.feedback import optimal_skew
@@ -76,6 +76,7 @@ __all__ = [
     "MixtureFilter",
     "NonlinearModel",
     "Positive",
+    "Random",
     "Result",
     "Samples",
     "Save",

@@ -86,11 +86,15 @@ def channels(rows=30):
 def noise_free(rows=30):
     """An integrated random walk that is read exactly."""
     C = np.tile([1.0, 0], (rows, 1, 1))
-    return drawn(np.array([[1.0, 1], [0, 1]]), np.diag([0, 0.4]), C, np.zeros((1, 1)), [np.inf] * 2, 4)
+    return drawn(
+        np.array([[1.0, 1], [0, 1]]), np.diag([0, 0.4]), C, np.zeros((1, 1)), [np.inf] * 2, 4
+    )
 
 
 def regression(X, y, R):
     """Constant coefficients, whose posterior is that of least squares."""
     d = X.shape[1]
     zeros, infinite = np.zeros(d), np.full(d, np.inf)
-    return Case(np.eye(d), np.zeros((d, d)), X[:, None], np.array([[R]]), zeros, infinite, y[:, None])
+    return Case(
+        np.eye(d), np.zeros((d, d)), X[:, None], np.array([[R]]), zeros, infinite, y[:, None]
+    )

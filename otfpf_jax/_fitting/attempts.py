@@ -1,5 +1,6 @@
 """A fit by one filter, its check, and the fits by better filters that a bad check leads to."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,21 +12,28 @@ from .._filters.base import AbstractFilter
 from .._filters.laplace import Laplace
 from .._models.base import AbstractModel
 from .batches import count_observed
-from .checking import Check, Verdict, judge, name_of, remedies
+from .checking import Check, Checked, Verdict, judge, name_of, remedies
 from .covariates import Extras
-from .evaluators import TracedEvaluator, open_evaluator
+from .evaluators import Evaluator, open_evaluator
 from .host import HostEvaluator
 from .likelihood import ParametricModel
+from .population.accuracy import AtTheModes, refined
+from .population.evaluators import HostPopulation
 from .references import Coordinates, References
 from .searches.base import AbstractSearch, Outcome
 from .searches.curvature import Curvature
 
 
 class Attempt(NamedTuple):
-    """A search for the greatest likelihood under one filter, and where it ended."""
+    """A search for the greatest likelihood under one filter, and where it ended.
 
-    evaluator: HostEvaluator | TracedEvaluator
+    Attributes:
+        integration: For a population, the `error` and the `move` of an `Integration`.
+    """
+
+    evaluator: Evaluator
     outcome: Outcome
+    integration: tuple[float, float] = (np.nan, np.nan)
 
 
 class Problem(NamedTuple):
@@ -34,6 +42,9 @@ class Problem(NamedTuple):
     Attributes:
         listed: Whether the user gave the records as a list.
         stderr: Whether to compute the information.
+        check: Whether to check what is approximate.
+        cut_short: Whether a search that took so many steps was stopped by the user's own limit. It
+            is then not made longer.
     """
 
     parametric: ParametricModel
@@ -43,6 +54,8 @@ class Problem(NamedTuple):
     search: AbstractSearch
     stderr: bool
     truncate: int | None
+    check: bool
+    cut_short: Callable[[int], bool]
 
     def solve(
         self,
@@ -55,7 +68,11 @@ class Problem(NamedTuple):
         minimise = search.minimise if self.stderr else search.minimise_without_hessian
         with open_evaluator(self.parametric, filter, *given, search, self.truncate) as evaluator:
             if starts is None:
-                return Attempt(evaluator, minimise(evaluator))
+                outcome = minimise(evaluator)
+                if not (self.check and isinstance(evaluator, HostPopulation)):
+                    return Attempt(evaluator, outcome)
+                again = None if self.cut_short(int(outcome.history.steps)) else minimise
+                return Attempt(evaluator, *refined(evaluator, outcome, again))
             outcomes = []
             for start in starts:
                 evaluator.start = start
@@ -75,9 +92,17 @@ def checked(
 
     `filter` is that of the `first` attempt, and `model` is any that `build` gives.
     """
-    key = jax.random.key(0)
-    references = References(problem.parametric, problem.records, problem.extras, model, key)
-    verdict = _judged(problem, first, filter, references)
+    parametric, extras, own = problem.parametric, problem.extras, first.evaluator
+    subject: Checked
+    if isinstance(own, HostPopulation):
+        # A better filter would be run dozens of times for each step, so the user is left to ask.
+        subject, may_go_on = AtTheModes(own, first.outcome.history.best.x), False
+        parametric, extras = subject.parametric, subject.extras(problem.records, extras)
+    else:
+        assert isinstance(own, HostEvaluator)
+        subject = own
+    references = References(parametric, problem.records, extras, model, jax.random.key(0))
+    verdict = _judged(problem, subject, first.outcome, filter, references)
     better = remedies(verdict, references) if verdict.bad else []
     better = [x for x in better if name_of(x) != name_of(filter)]
     if not (may_go_on and better):
@@ -92,7 +117,8 @@ def checked(
         except (ValueError, TypeError, NotImplementedError):
             # This filter does not take the model, or fails on it. The next one may do.
             continue
-        latest = _judged(problem, attempt, remedy, references)
+        assert isinstance(attempt.evaluator, HostEvaluator)
+        latest = _judged(problem, attempt.evaluator, attempt.outcome, remedy, references)
         if _is_better(latest, verdict):
             best, verdict = attempt, latest
         if not verdict.bad:
@@ -101,10 +127,12 @@ def checked(
 
 
 def _judged(
-    problem: Problem, attempt: Attempt, filter: AbstractFilter, references: References
+    problem: Problem,
+    evaluator: Checked,
+    outcome: Outcome,
+    filter: AbstractFilter,
+    references: References,
 ) -> Verdict:
-    evaluator, outcome = attempt
-    assert isinstance(evaluator, HostEvaluator)
     point, curvature = outcome.history.best, outcome.curvature
     if curvature is None and point.information is not None:
         curvature = Curvature.of(point.x, point.information)

@@ -4,6 +4,7 @@ Many records of one shape run together under `vmap`. The others are grouped by l
 the longest of their group, and run one after another in a compiled loop.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
@@ -51,6 +52,11 @@ class Batch(eqx.Module):
     places: tuple[int, ...] = eqx.field(static=True)  # Their indices in the user's list.
     plan: Plan = eqx.field(static=True)
 
+    @property
+    def series(self) -> int:
+        """The number of its records, with each series of a stacked one counted."""
+        return count_series([self.members.data])
+
     def map(self, function: Callable[[Member], PyTree]) -> PyTree:
         """Applies `function` to each record."""
         if self.members.data._clock.value.ndim == 1:
@@ -82,6 +88,11 @@ def as_records(data: AbstractRecord | Sequence[AbstractRecord]) -> list[Abstract
         if record._clock.value.ndim == 1:
             check_shapes(record)
     return list(map(in_working_precision, records))
+
+
+def count_series(records: list[AbstractRecord]) -> int:
+    """The number of records, with each series of a stacked one counted."""
+    return sum(math.prod(record._clock.value.shape[:-1]) for record in records)
 
 
 def count_observed(records: list[AbstractRecord], xp: ModuleType) -> Int[Array, ""]:

@@ -7,7 +7,7 @@ of one standard error. So the check needs values alone, and compiles no second g
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import numpy as np
@@ -18,7 +18,7 @@ from .._filters.kalman import Kalman
 from .._filters.laplace import Laplace
 from .._filters.mixture import MixtureFilter
 from .._filters.ukf import UKF
-from .host import HostEvaluator
+from .likelihood import BatchResult
 from .references import Coordinates, Finding, Measurement, References, Survey, size_of
 from .searches.curvature import Curvature
 
@@ -35,6 +35,15 @@ _NEARLY_GAUSSIAN, _NEGLIGIBLE = 0.025, 0.1
 _DRAWS, _EVEN_ENOUGH = 256, 0.6
 # A check stores a filter as its place here and its size, so that fits can be stacked as arrays.
 _NAMES = ("", "Kalman", "UKF", "Laplace", "MixtureFilter", "BootstrapFilter")
+
+
+class Checked(Protocol):
+    """As much of an evaluator on the host as a check needs."""
+
+    constrained: Bool[Array, " k"]
+
+    def results(self, x: Coordinates) -> list[BatchResult]:
+        """What the filter finds at x."""
 
 
 def name_of(filter: AbstractFilter) -> str:
@@ -151,7 +160,7 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    evaluator: HostEvaluator,
+    evaluator: Checked,
     filter: AbstractFilter,
     references: References,
     x: Coordinates,
@@ -215,14 +224,14 @@ def remedies(verdict: Verdict, references: References) -> list[AbstractFilter]:
     return [x for x in ladder if x is not None]
 
 
-def _log_likelihood(evaluator: HostEvaluator, x: Coordinates) -> float:
+def _log_likelihood(evaluator: Checked, x: Coordinates) -> float:
     return float(
         np.hstack([result.log_likelihood for result in evaluator.results(x)]).sum(dtype=float)
     )
 
 
 def _moves(
-    evaluator: HostEvaluator, found: Finding, error: float, x: Coordinates, curvature: Curvature
+    evaluator: Checked, found: Finding, error: float, x: Coordinates, curvature: Curvature
 ) -> Iterator[Measurement]:
     """How far the true likelihood would move each coordinate, in its own standard errors."""
     root, changes, errors = np.asarray(curvature.covariance_root()), [], []

@@ -20,8 +20,9 @@ from .batches import as_records
 from .checking import Check
 from .covariates import extras_for
 from .default_filter import DefaultFilter
+from .evaluators import space_of
 from .likelihood import ParametricModel
-from .parameters import Space
+from .population.space import has_random
 from .report import Fit, FitWarning, filter_warnings, report, search_warnings
 from .searches.base import AbstractSearch
 from .searches.default import DefaultSearch
@@ -69,6 +70,8 @@ def fit(
         build: Takes `params`, as plain arrays, and returns a model.
         params: The start: any pytree. Leaves may be `Positive`, `Bounded` or `Covariance`, and any
             part may be `Fixed`. Zeros are moved a little if the likelihood has no gradient there.
+            `Random` leaves differ between the records, and are integrated out of each one's
+            likelihood.
         data: A record, or independent ones that share the parameters, in a list or stacked.
         filter: The filter whose likelihood is maximised. By default it is `Kalman()` where that is
             exact. Otherwise it is `UKF()`, or `Laplace` or `MixtureFilter` if the check finds need.
@@ -100,6 +103,10 @@ def fit(
             "`truncate` biases the gradient, which defeats the default line search. "
             "Give an `optimizer`, such as `optax.adam(0.01)`."
         )
+    if truncate is not None and has_random(params):
+        raise ValueError(
+            "`truncate` biases the gradient, by which each record's `Random` parameters are found."
+        )
     filter = DefaultFilter() if filter is None else filter
     check_arguments(build, filter, optimizer)
     truncate = None if truncate is None else as_count("truncate", truncate, 1)
@@ -109,24 +116,27 @@ def fit(
     extras = extras_for(records, covariates, listed)
     search = _choose_search(optimizer, max_steps)
     with usual_promotion():
-        parametric = ParametricModel(build, Space.of(params, search.rescales), penalty)
+        parametric = ParametricModel(build, space_of(params, records, search.rescales), penalty)
         size = len(parametric.space.start())
         if not size:
             raise ValueError("`params` must hold a number to fit, but has none that is not fixed.")
         if stderr is None:
             stderr = size <= _MOST_FOR_STDERR and truncate is None
-        problem = Problem(parametric, records, extras, listed, search, stderr, truncate)
+
+        def cut_short(steps: int) -> bool:
+            return max_steps < _MAX_STEPS and steps == max_steps
+
+        options = search, stderr, truncate, check, cut_short
+        problem = Problem(parametric, records, extras, listed, *options)
         attempt = problem.solve(filter, key)
         fitted, uncertainty = report(problem, attempt, Check.of())
         if check and is_eager() and not fitted._exact:
-            # A search that the user has cut short is not made longer.
-            cut_short = max_steps < _MAX_STEPS and fitted.steps == max_steps
-            may_go_on = isinstance(filter, DefaultFilter) and not cut_short
+            may_go_on = isinstance(filter, DefaultFilter) and not cut_short(int(fitted.steps))
             model = fitted.model[0] if isinstance(fitted.model, list) else fitted.model
             attempt, found = checked(problem, attempt, fitted.filter, model, may_go_on)
             fitted, uncertainty = report(problem, attempt, found)
     if not is_traced(fitted.trusted):
-        for message in search_warnings(attempt.outcome, fitted.names, uncertainty):
+        for message in search_warnings(attempt.outcome, fitted, uncertainty):
             warnings.warn(message, FitWarning, stacklevel=2)
         for message in filter_warnings(fitted):
             warnings.warn(message, FilterWarning, stacklevel=2)

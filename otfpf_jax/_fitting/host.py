@@ -6,7 +6,7 @@ that it chooses how to find the derivatives, and whether the compiler should opt
 
 import contextlib
 from collections.abc import Callable
-from typing import final
+from typing import NoReturn, final
 
 import jax
 import numpy as np
@@ -28,20 +28,74 @@ _LITTLE_WORK = 2**19
 _MOST_FOR_FORWARD = 6
 
 
+class AbstractHostEvaluator(AbstractEvaluator):
+    """It compiles each program when that is first needed, and reports on `bar`.
+
+    Args:
+        expected: Roughly how often the filter's program will be called.
+    """
+
+    def __init__(self, parametric: ParametricModel, traits: Traits, expected: int, bar: tqdm):
+        self._parametric, space = parametric, parametric.space
+        self.xp, self._traits, self._bar = np, traits, bar
+        self.start, self.constrained = space.start(), space.constrained()
+        self.logarithmic, self.slack, self._steps_shown = space.logarithmic(), traits.slack, 0
+        self._programs: dict[Callable, Callable] = {}
+        self._compile = Compiler(traits.fingerprint, expected, bar)
+
+    @staticmethod
+    def is_little(work: float) -> bool:
+        """Whether optimising the code would take longer than it saves."""
+        return work < _LITTLE_WORK
+
+    def call(self, function: Callable[..., Output], *arguments: PyTree) -> Output:
+        if function not in self._programs:
+            self._programs[function] = self._compile.of_pytrees(function, arguments)
+        return jax.tree.map(_to_numpy, self._programs[function](*arguments))
+
+    def while_loop(self, body: Callable[[State], State], state: State) -> State:
+        # A search may try any point, and tests each for being finite.
+        with np.errstate(all="ignore"):
+            while state.unfinished:
+                state = body(state)
+        return state
+
+    def show_step(self, history: History) -> None:
+        self._bar.set_postfix_str(f"log-likelihood {-float(history.best.value):.6g}", refresh=False)
+        self._bar.update(int(history.steps) != self._steps_shown)
+        self._steps_shown = int(history.steps)
+
+    def explain_failure(
+        self, start: Iterate, results: list[BatchResult], objective: Objective, x: Array
+    ) -> NoReturn:
+        """Raises the reason why a start is not finite. The filter gave these results at x."""
+        subject = "The likelihood at the start of the fit is not finite."
+        try:
+            objective.likelihood.raise_fault(results)
+        except (ValueError, RuntimeError) as error:
+            raise ValueError(f"{subject} {error}") from error
+        penalty = self.call(ParametricModel.penalty_at, self._parametric, start.x)
+        if not np.isfinite(penalty):
+            raise ValueError(f"{subject} `penalty` returns {penalty} there.")
+        subject = "The likelihood's gradient at the start of the fit is not finite"
+        if (cause := cause_of_nonfinite_gradient(objective, x)) is not None:
+            raise ValueError(f"{subject}: {cause}")
+        advice = "Start away from points where `build` has no derivative, such as the root of zero."
+        if not self._traits.linear:
+            advice += " On a chaotic model, use `truncate=`."
+        raise ValueError(f"{subject}. {advice}")
+
+
 @final
-class HostEvaluator(AbstractEvaluator):
-    """Serves this search, and reports on `bar`."""
+class HostEvaluator(AbstractHostEvaluator):
+    """Serves this search."""
 
     objective: Objective
 
     def __init__(self, objective: Objective, traits: Traits, search: AbstractSearch, bar: tqdm):
-        space = objective.space
-        self.objective, self.xp, self._traits, self._bar = objective, np, traits, bar
-        self.start, self.constrained = space.start(), space.constrained()
-        self.logarithmic, self.slack, self._steps_shown = space.logarithmic(), traits.slack, 0
-        self._programs: dict[Callable, Callable] = {}
-        expected = search.expected_gradients(len(self.start))
-        self._compile = Compiler(traits.fingerprint, expected, bar)
+        expected = search.expected_gradients(len(objective.space.start()))
+        super().__init__(objective.parametric, traits, expected, bar)
+        self.objective = objective
         self._gradient = self._choose_gradient(search.uses_information)
 
     def _choose_gradient(self, information_helps: bool) -> gradients.Gradient:
@@ -59,7 +113,7 @@ class HostEvaluator(AbstractEvaluator):
             if few and not traits.shares_program:
                 compiler.quickly = 8 * k * work < _LITTLE_WORK
                 return gradients.forward_mode(compiler, objective, self.start)
-        compiler.quickly = work < _LITTLE_WORK
+        compiler.quickly = self.is_little(work)
         shared = traits.shares_program and work < 4 * _LITTLE_WORK
         way = gradients.chain_rule if shared else gradients.reverse_mode
         return way(compiler, objective, self.start)
@@ -89,41 +143,9 @@ class HostEvaluator(AbstractEvaluator):
         """What the filter finds at x."""
         return jax.device_get(self._gradient(x).results)
 
-    def call(self, function: Callable[..., Output], *arguments: PyTree) -> Output:
-        if function not in self._programs:
-            self._programs[function] = self._compile.of_pytrees(function, arguments)
-        return jax.tree.map(_to_numpy, self._programs[function](*arguments))
-
-    def while_loop(self, body: Callable[[State], State], state: State) -> State:
-        # A search may try any point, and tests each for being finite.
-        with np.errstate(all="ignore"):
-            while state.unfinished:
-                state = body(state)
-        return state
-
-    def show_step(self, history: History) -> None:
-        self._bar.set_postfix_str(f"log-likelihood {-float(history.best.value):.6g}", refresh=False)
-        self._bar.update(int(history.steps) != self._steps_shown)
-        self._steps_shown = int(history.steps)
-
     def require_finite(self, start: Iterate) -> None:
-        if start.finite:
-            return
-        subject = "The likelihood at the start of the fit is not finite."
-        try:
-            self.objective.likelihood.raise_fault(self.results(start.x))
-        except (ValueError, RuntimeError) as error:
-            raise ValueError(f"{subject} {error}") from error
-        penalty = self.call(ParametricModel.penalty_at, self.objective.parametric, start.x)
-        if not np.isfinite(penalty):
-            raise ValueError(f"{subject} `penalty` returns {penalty} there.")
-        subject = "The likelihood's gradient at the start of the fit is not finite"
-        if (cause := cause_of_nonfinite_gradient(self.objective, start.x)) is not None:
-            raise ValueError(f"{subject}: {cause}")
-        advice = "Start away from points where `build` has no derivative, such as the root of zero."
-        if not self._traits.linear:
-            advice += " On a chaotic model, use `truncate=`."
-        raise ValueError(f"{subject}. {advice}")
+        if not start.finite:
+            self.explain_failure(start, self.results(start.x), self.objective, start.x)
 
 
 def _to_numpy(x: Array) -> Array | np.ndarray:

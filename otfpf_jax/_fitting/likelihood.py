@@ -6,6 +6,7 @@
 run of the filter gives the log-likelihood of each.
 """
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._checks import Status
@@ -25,7 +27,8 @@ from .._models.base import AbstractModel, as_built
 from .._running.filtering import forward_pass
 from .._running.jobs import Job, contract_of, first_state
 from .batches import Batch, Member
-from .parameters import Space
+from .population.space import Population
+from .space import Space
 
 
 class BatchResult(NamedTuple):
@@ -68,6 +71,28 @@ class Likelihood(eqx.Module):
     def rows(self) -> int:
         """The number of rows in all the records, padding included."""
         return sum(batch.members.data._clock.value.size for batch in self.batches)
+
+    @property
+    def series(self) -> int:
+        """The number of records, with each series of a stacked one counted."""
+        return sum(batch.series for batch in self.batches)
+
+    def of_each(
+        self, model_for: Callable[..., AbstractModel], own: Float[Array, "series z"]
+    ) -> tuple[Float[Array, " series"], list[BatchResult]]:
+        """Each series' log-likelihood, where `model_for` takes its row of `own` before the rest."""
+        counts = np.zeros(sum(len(batch.places) for batch in self.batches), int)
+        for batch in self.batches:
+            counts[list(batch.places)] = batch.series // len(batch.places)
+        numbers = np.split(np.arange(counts.sum()), counts.cumsum()[:-1])
+        orders = [np.hstack([numbers[k] for k in batch.places]) for batch in self.batches]
+        results = []
+        for batch, order in zip(self.batches, orders, strict=True):
+            rows = own[order.reshape(batch.members.data._clock.value.shape[:-1])]
+            members = batch.members._replace(extras=(rows, *batch.members.extras))
+            results.append(self._run(model_for, dataclasses.replace(batch, members=members), False))
+        values = jnp.hstack([result.log_likelihood for result in results])
+        return values[np.hstack(orders).argsort()], results
 
     def __call__(
         self, model_for: Callable[..., AbstractModel], readings: bool = False
@@ -135,7 +160,7 @@ class ParametricModel(eqx.Module):
     """The model and the penalty, as functions of the coordinates."""
 
     build: Callable[..., AbstractModel]
-    space: Space
+    space: Space | Population
     penalty: Callable[[PyTree], ArrayLike] | None
 
     def model_at(self, x: Float[Array, " k"], *extras: PyTree) -> AbstractModel:
@@ -162,7 +187,7 @@ class Objective(eqx.Module):
     likelihood: Likelihood
 
     @property
-    def space(self) -> Space:
+    def space(self) -> Space | Population:
         return self.parametric.space
 
     def __call__(self, x: Float[Array, " k"]) -> Float[Array, ""]:

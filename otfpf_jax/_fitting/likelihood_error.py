@@ -22,8 +22,9 @@ from .batches import as_records
 from .checking import name_of
 from .default_filter import has_exact_likelihood
 from .likelihood import ParametricModel
-from .parameters import Fixed, Space
+from .parameters import Fixed
 from .references import References
+from .space import Space
 
 # It aims for this standard error, and may take so many times the work of a fit's check.
 _PRECISION, _EFFORT = 0.05, 4.0

@@ -1,4 +1,4 @@
-"""Constraints on parameters, and the unconstrained coordinates that a search moves in.
+"""What a user can say of a parameter: that it is constrained, fixed or random.
 
 Each constraint is a smooth map θ(x) from all real numbers onto its valid values. The maps for
 bounds are those of the Stan Reference Manual, "Constraint Transforms", up to the sign of x. No
@@ -6,7 +6,8 @@ log-Jacobian is added to the objective, so the optimum does not depend on the ma
 """
 
 import abc
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._arrays import RealArrayLike, as_float, cast, common_dtype, flattened, owned, unflattened
+from .._arrays import RealArrayLike, as_float, owned
 from .._checks import Fault, backend, first_fault, is_traced, not_finite, validate
 from .._linalg.kernels import gram, identity
 from .._models import covariance
@@ -179,12 +180,12 @@ class Covariance(AbstractConstraint):
         )
 
     def _constrain(self, x: Array) -> Array:
-        if self.value.ndim < 2:
-            return jnp.exp(x)
+        return jnp.exp(x) if self.value.ndim < 2 else gram(self._root(x))
+
+    def _root(self, x: Array) -> Float[Array, "d d"]:
+        """L."""
         d = len(self.value)
-        return gram(
-            jnp.exp(0.5 * x[:d, None]) * identity(d, x).at[np.tril_indices(d, -1)].set(x[d:])
-        )
+        return jnp.exp(0.5 * x[:d, None]) * identity(d, x).at[np.tril_indices(d, -1)].set(x[d:])
 
     def _logarithmic(self) -> Bool[np.ndarray, "..."]:
         if self.value.ndim < 2:
@@ -219,156 +220,86 @@ class Fixed(eqx.Module):
     value: PyTree
 
     def __init__(self, x: PyTree):
+        if any(isinstance(leaf, Random) for leaf in jax.tree.leaves(x, is_leaf=is_marked)):
+            raise ValueError(
+                "`Random` cannot be inside `Fixed`, which gives every record the same value. To "
+                "hold the standard deviation, write `Random(x, sd=Fixed(0.3))`."
+            )
         self.value = owned(
             jax.tree.map(lambda leaf: leaf.value if is_marked(leaf) else leaf, x, is_leaf=is_marked)
         )
 
 
-class _Free(AbstractConstraint):
-    """A leaf that the user has left without a constraint: θ = scale · x."""
+class Random(eqx.Module):
+    """A leaf of `params` that differs between the records, which `fit` takes for a population.
 
-    value: Array
-    scale: Array
+    On the unconstrained scale of `x`, such as the logarithm for `Positive`, each record's value is
+    normal about the population's. `fit` integrates those values out, and estimates the population's
+    value and the standard deviations.
 
-    def _start(self) -> Array:
-        return self.value / self.scale
+    Args:
+        x: The start of the population's value: a number, an array, or a constrained leaf.
+        sd: The start of the standard deviation, as a number or with one for each entry of `x`.
+            `Covariance(matrix)` in its place correlates the entries, and `Fixed(sd)` holds it.
 
-    def _constrain(self, x: Array) -> Array:
-        return x * self.scale
+    Example:
+        >>> def build(p):
+        ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
+        >>> records = [fpf.Samples([0, 1], y) for y in ([0.0, 1.0], [2.0, 3.0], [4.0, 5.0])]
+        >>> fitted = fpf.fit(build, {"c": fpf.Random(0.0), "R": fpf.Positive(1.0)}, records)
+        >>> print(f"{fitted.params['c']:.2f}, varying by {fitted.random_sd['c']:.2f}")
+        2.50, varying by 1.55
+        >>> print(*(f"{own['c']:.2f}" for own in fitted.individual))
+        0.69 2.50 4.31
+    """
+
+    value: Array | AbstractConstraint
+    sd: AbstractConstraint | Fixed
+    # Whether the population's value is held, as it is along a profile.
+    _held: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        x: RealArrayLike | AbstractConstraint,
+        sd: "RealArrayLike | Positive | Covariance | Fixed" = 0.3,
+    ):
+        if isinstance(x, Fixed | Random | dict):
+            raise TypeError(
+                "`x` of `Random` must be a number, an array, or `Positive`, `Bounded` or "
+                f"`Covariance`, but is a {type(x).__name__}."
+            )
+        self.value = x if isinstance(x, AbstractConstraint) else as_float("x", x)
+        start = self.value._start() if isinstance(self.value, AbstractConstraint) else self.value
+        if not start.size:
+            raise ValueError("`x` of `Random` must hold a number, but is empty.")
+        self.sd, self._held = _spread(sd, start.shape), False
+
+
+def _spread(sd: object, shape: tuple[int, ...]) -> AbstractConstraint | Fixed:
+    """The `sd` of a `Random` leaf whose coordinates have this shape, with one for each of them."""
+    if isinstance(sd, Bounded | Random):
+        raise TypeError(
+            f"`sd` must be a number, `Covariance` or `Fixed`, but is {type(sd).__name__}."
+        )
+    if isinstance(sd, Covariance) and sd.value.ndim == 2:
+        if len(sd.value) != (n := math.prod(shape)):
+            raise ValueError(
+                f"`sd` must be a `Covariance` of shape ({n}, {n}), for the {n} number(s) that `x` "
+                f"is free in, but has shape {sd.value.shape}."
+            )
+        return sd
+    value = as_float("sd", sd.value if isinstance(sd, AbstractConstraint | Fixed) else sd)  # type: ignore[arg-type]
+    if value.shape not in ((), shape):
+        raise ValueError(
+            f"`sd` must be a number or have shape {shape}, but has shape {value.shape}."
+        )
+    xp = jnp if is_traced(value) else np
+    each = xp.broadcast_to(xp.asarray(value), shape) ** (0.5 if isinstance(sd, Covariance) else 1)
+    if xp is np and not ((each > 0) & (each < np.inf)).all():
+        raise ValueError(f"`sd` must be positive and finite, but is {value}.")
+    return Fixed(each) if isinstance(sd, Fixed) else Positive(each)
 
 
 def is_marked(node: object) -> bool:
-    """Whether a node of `params` is a constraint or is fixed."""
-    return isinstance(node, AbstractConstraint | Fixed)
-
-
-class Space(eqx.Module):
-    """The map between the parameters and one flat vector x of k unconstrained coordinates.
-
-    `template` is `params` with each leaf made a constraint or `Fixed`. The "entries" are the
-    numbers of the fitted leaves, in their own units. A covariance matrix has more entries than
-    coordinates.
-    """
-
-    template: PyTree
-
-    @staticmethod
-    def of(params: PyTree, rescale: bool) -> "Space":
-        """With `rescale`, a leaf that has no constraint is measured in units of its start."""
-
-        def mark(leaf: PyTree) -> AbstractConstraint | Fixed:
-            if is_marked(leaf):
-                return leaf
-            if not (eqx.is_inexact_array(leaf) or isinstance(leaf, float)):
-                return Fixed(leaf)
-            value = as_float("params", leaf)
-            xp = jnp if is_traced(value) else np
-            size = xp.abs(xp.asarray(value)).max(initial=0)
-            scale = xp.where(rescale & (size > 0), size, 1)
-            return _Free(value, scale)
-
-        def whole_to_float(node: PyTree) -> PyTree:
-            # A start written as 5 means 5.0, but a module's whole numbers are its sizes.
-            whole = type(node) is int or (
-                eqx.is_array(node) and jnp.issubdtype(node.dtype, jnp.integer)
-            )
-            return as_float("params", node) if whole else node
-
-        params = jax.tree.map(
-            whole_to_float, params, is_leaf=lambda node: isinstance(node, eqx.Module)
-        )
-        template = jax.tree.map(mark, params, is_leaf=is_marked)
-        dtype = common_dtype(
-            jax.tree.map(
-                lambda leaf: leaf.value if isinstance(leaf, _Free) else leaf,
-                template,
-                is_leaf=is_marked,
-            )
-        )
-        if is_traced(template):
-            return Space(cast(template, dtype))
-        # On the host, the coordinates of the start are found without compiling anything.
-        return Space(
-            jax.tree.map(lambda x: np.asarray(x, dtype) if eqx.is_inexact_array(x) else x, template)
-        )
-
-    def _map(
-        self,
-        function: Callable[..., PyTree],
-        *trees: PyTree,
-        fixed: Callable[[Fixed], PyTree] = lambda leaf: None,
-    ) -> PyTree:
-        """Maps `function` over the fitted leaves, and `fixed` over the others."""
-
-        def apply(leaf: AbstractConstraint | Fixed, *rest: PyTree) -> PyTree:
-            return fixed(leaf) if isinstance(leaf, Fixed) else function(leaf, *rest)
-
-        return jax.tree.map(apply, self.template, *trees, is_leaf=is_marked)
-
-    def start(self) -> Float[Array, " k"]:
-        """The coordinates of the start."""
-        x = flattened(self._map(lambda leaf: leaf._start()))
-        return x if len(x) else x.astype(common_dtype(self))
-
-    def unravel(self, x: Float[Array, " k"]) -> PyTree:
-        """Coordinates in the structure of the parameters, with `None` for what is fixed."""
-        return _shaped_like(self._map(lambda leaf: leaf._start()), x)
-
-    def constrained(self) -> Bool[Array, " k"]:
-        """Which coordinates are logarithms or the like, and so have no units."""
-        return flattened(
-            self._map(lambda leaf: np.full(leaf._start().shape, not isinstance(leaf, _Free)))
-        )
-
-    def logarithmic(self) -> Bool[Array, " k"]:
-        """Which coordinates are logarithms."""
-        return flattened(self._map(lambda leaf: leaf._logarithmic()))
-
-    def params(self, x: Float[Array, " k"]) -> PyTree:
-        """θ(x), in the structure that `build` is given."""
-        return self._map(
-            lambda leaf, part: leaf._constrain(part), self.unravel(x), fixed=lambda leaf: leaf.value
-        )
-
-    def with_entries(self, entries: Float[Array, " entries"]) -> PyTree:
-        """The parameters that have these `entries`."""
-        return self._unflatten(entries, fixed=lambda leaf: leaf.value)
-
-    def entries(self, x: Float[Array, " k"]) -> Float[Array, " entries"]:
-        """The fitted entries of `params`, flat."""
-        return flattened(self._map(lambda leaf, part: leaf._constrain(part), self.unravel(x)))
-
-    def like_params(self, entries: Float[Array, " entries"]) -> PyTree:
-        """A number for each fitted entry, in the structure of `params`. Fixed numbers get zero."""
-
-        def zeros(leaf: Fixed) -> PyTree:
-            return jax.tree.map(
-                lambda x: 0 * x if eqx.is_inexact_array(x) or isinstance(x, float) else x,
-                leaf.value,
-            )
-
-        return self._unflatten(entries, fixed=zeros)
-
-    def _unflatten(
-        self, entries: Float[Array, " entries"], fixed: Callable[[Fixed], PyTree]
-    ) -> PyTree:
-        tree = _shaped_like(self._map(lambda leaf: leaf.value), entries)
-        return self._map(lambda _, value: value, tree, fixed=fixed)
-
-    def names(self) -> tuple[str, ...]:
-        """A name for each of `entries`, such as `q` or `A[0, 1]`."""
-        return tuple(
-            name_of(path) + (str(list(index)) if index else "")
-            for path, value in jax.tree.leaves_with_path(self._map(lambda leaf: leaf.value))
-            for index in np.ndindex(value.shape)
-        )
-
-
-def _shaped_like(tree: PyTree, vector: Array) -> PyTree:
-    leaves, structure = jax.tree.flatten(tree)
-    return jax.tree.unflatten(structure, unflattened(vector, [leaf.shape for leaf in leaves]))
-
-
-def name_of(path: jax.tree_util.KeyPath) -> str:
-    """The name of the leaf at this path in `params`."""
-    return jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+    """Whether a node of `params` is a constraint, or is fixed or random."""
+    return isinstance(node, AbstractConstraint | Fixed | Random)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._arrays import RealArrayLike, as_float
+from .._arrays import RealArrayLike, as_float, edited
 from .._data.records import AbstractRecord
 from .._filters.base import AbstractFilter
 from .._jax.promotion import usual_promotion
@@ -15,11 +15,12 @@ from .._models.base import AbstractModel
 from .batches import as_records
 from .covariates import extras_for
 from .default_filter import DefaultFilter
-from .evaluators import open_evaluator
+from .evaluators import open_evaluator, space_of
 from .fitting import check_arguments
 from .likelihood import ParametricModel
-from .parameters import Fixed, Space, is_marked, name_of
+from .parameters import AbstractConstraint, Fixed, Random, is_marked
 from .searches.default import DefaultSearch
+from .space import name_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +47,8 @@ def profile_likelihood(
     exploiting the profile likelihood". The arguments not listed here are those of `fit`.
 
     Args:
-        name: A scalar leaf of `params`, as `Fit.names` has it.
+        name: A scalar leaf of `params`, or the standard deviation of a `Random` one, as
+            `Fit.names` has it.
         values: Shape (k,), in the parameter's own units.
 
     Example:
@@ -62,7 +64,9 @@ def profile_likelihood(
     check_arguments(build, filter, None)
     records = as_records(data)
     extras = extras_for(records, covariates, isinstance(data, list | tuple))
-    names = [name_of(path) for path, _ in jax.tree.leaves_with_path(params, is_leaf=is_marked)]
+    leaves = jax.tree.leaves_with_path(params, is_leaf=is_marked)
+    names = [name_of(path) for path, _ in leaves]
+    names += [f"sd({name_of(path)})" for path, leaf in leaves if isinstance(leaf, Random)]
     if name not in names:
         raise ValueError(f"`name` must be one of {names}, but is {name!r}.")
     values = as_float("values", values)
@@ -74,13 +78,23 @@ def profile_likelihood(
     @usual_promotion()
     def best(value: Array) -> Array:
         def hold(path: jax.tree_util.KeyPath, leaf: PyTree) -> PyTree:
-            return Fixed(value) if name_of(path) == name else leaf
+            if isinstance(leaf, Random) and name == f"sd({name_of(path)})":
+                return Random(leaf.value, Fixed(value))
+            return _held_at(leaf, value) if name_of(path) == name else leaf
 
         held = jax.tree.map_with_path(hold, params, is_leaf=is_marked)
-        parametric = ParametricModel(build, Space.of(held, search.rescales), None)
+        parametric = ParametricModel(build, space_of(held, records, search.rescales), None)
         with open_evaluator(parametric, filter, records, extras, key, search) as evaluator:
             if not len(evaluator.start):
                 return -evaluator.evaluate(evaluator.start).value
             return -search.minimise(evaluator).history.best.value
 
     return jnp.asarray([best(value) for value in values])
+
+
+def _held_at(leaf: PyTree, value: Array) -> Fixed | Random:
+    """A `Random` leaf still differs between the records, about this value."""
+    if not isinstance(leaf, Random):
+        return Fixed(value)
+    constrained = isinstance(leaf.value, AbstractConstraint)
+    return edited(leaf, value=edited(leaf.value, value=value) if constrained else value, _held=True)

@@ -1,7 +1,7 @@
 """What `fit` returns, and what it warns of."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,11 +14,14 @@ from .._filters.base import AbstractFilter
 from .._health.doubts import OF_APPROXIMATION
 from .._models.base import AbstractModel
 from .attempts import Attempt, Problem
-from .batches import count_observed
+from .batches import count_observed, count_series
 from .checking import Check
 from .covariates import of_each_series
 from .default_filter import DefaultFilter, default_filter, has_exact_likelihood
-from .likelihood import ParametricModel, RecordDoubts
+from .likelihood import BatchResult, ParametricModel, RecordDoubts
+from .population.accuracy import Integration
+from .population.evaluators import HostPopulation, TracedPopulation
+from .population.space import Population
 from .searches.base import Outcome
 from .searches.curvature import Uncertainty
 
@@ -43,13 +46,16 @@ class Fit(eqx.Module):
     """The estimates of `fit`, in the parameters' own units.
 
     Attributes:
-        params: The best point found, with plain arrays in place of the constraints.
+        params: The best point found, with plain arrays in place of the constraints. For a `Random`
+            leaf it is the population's value.
         stderr: Standard errors from the observed information, in the structure of `params`. They
             are zero where fixed and infinite where undetermined. `None` if not computed.
         names: A name for each fitted entry of `params`. A `Covariance` has both of its triangles.
+            Those of `Random` leaves' spreads come last, such as `sd(a)` and `corr(b[0], b[1])`.
         estimates: Those entries, shape (k,).
         cov: Their covariance, shape (k, k), or `None` if not computed.
-        model: `build(params)`. With `covariates` for several records, a list of each one's model.
+        model: `build(params)`. With `covariates` for several records, or with `Random` leaves, a
+            list of each record's model.
         filter: The filter whose likelihood was maximised.
         log_likelihood: At `params`, without the penalty.
         converged: Whether `params` is a maximum to within 3% of a standard error. Without standard
@@ -58,10 +64,15 @@ class Fit(eqx.Module):
             or `vmap` its last value is repeated up to `max_steps`.
         steps: The number of steps taken.
         aic: Akaike's information criterion, 2 p − 2 `log_likelihood` for p free parameters.
+            Each infinite variance in each record's prior counts as one.
         bic: The Bayesian one, p log n − 2 `log_likelihood`, where n counts the observed values.
         trusted: Whether it converged and nothing speaks against the fitted model; see `doubts`.
         likelihood_error: `log_likelihood` less the true one at `params`. It is 0 for an exact
-            filter, and NaN if it was not checked or no method could tell.
+            filter, and NaN if it was not checked or no method could tell. It includes the error of
+            the integral over any `Random` leaves.
+        random_sd: The standard deviations of the `Random` leaves, on their unconstrained scales, in
+            the structure of `params`. They are zero for the other leaves. `None` if there is none.
+        individual: A list of each record's most probable parameters, or `None` likewise.
 
     Example:
         >>> def build(p):
@@ -90,16 +101,25 @@ class Fit(eqx.Module):
     _exact: bool = eqx.field(static=True)
     likelihood_error: Float[Array, ""]
     _check: Check
+    random_sd: PyTree
+    individual: list[PyTree] | None
+    _integration: Integration | None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # The pickle of an earlier release lacks these fields.
         error = np.full_like(fields["log_likelihood"], 0 if fields["_exact"] else np.nan)
         unchecked = jax.tree.map(lambda x: np.full(error.shape + x.shape, x), Check.of())
-        vars(self).update({"likelihood_error": error, "_check": unchecked} | fields)
+        absent = dict.fromkeys(["random_sd", "individual", "_integration"])
+        vars(self).update({"likelihood_error": error, "_check": unchecked} | absent | fields)
 
     def doubts(self) -> list[str]:
         """What speaks against the likelihood or the fitted model, as in `Result.doubts`."""
-        return self._check.doubts() + self._doubts_of_runs()
+        return self._doubts_of_approximations() + self._doubts_of_runs()
+
+    def _doubts_of_approximations(self) -> list[str]:
+        return self._check.doubts() + (
+            [] if self._integration is None else self._integration.doubts()
+        )
 
     def _doubts_of_runs(self) -> list[str]:
         return [message for batch in self._doubts for message in batch.messages()]
@@ -127,19 +147,20 @@ class Fit(eqx.Module):
                 "",
                 f"filter {type(self.filter).__name__}, whose likelihood is {quality}",
                 *(() if self._exact else self._check.summary()),
+                *(() if self._integration is None else self._integration.summary()),
                 f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
                 f"{outcome} after {self.steps} steps",
-                *(self._check.doubts() or _misfit(self._doubts_of_runs())),
+                *(self._doubts_of_approximations() or _misfit(self._doubts_of_runs())),
             ]
         )
 
 
 def report(problem: Problem, attempt: Attempt, check: Check) -> tuple[Fit, Uncertainty | None]:
     """The fit that ended with this attempt, and the uncertainty that its warnings need."""
-    (evaluator, outcome), records, extras = attempt, problem.records, problem.extras
+    (evaluator, outcome, _), records, extras = attempt, problem.records, problem.extras
     xp, history, curvature = evaluator.xp, outcome.history, outcome.curvature
     parametric, likelihood = evaluator.objective.parametric, evaluator.objective.likelihood
-    best, size = history.best, len(history.best.x)
+    best = history.best
     estimates, penalty, jacobian = evaluator.call(
         _in_own_units, parametric, best.x, None if curvature is None else curvature.x
     )
@@ -152,8 +173,13 @@ def report(problem: Problem, attempt: Attempt, check: Check) -> tuple[Fit, Uncer
     count = count_observed(records, xp)
     # A likelihood that has been found right needs no doubts about how it was approximated.
     cleared = OF_APPROXIMATION if check.against and not check.bad else ()
-    doubts = likelihood.doubts(evaluator.results(best.x), cleared)
+    if isinstance(evaluator, HostPopulation | TracedPopulation):
+        results, members = _members(evaluator, best.x, attempt.integration)
+    else:
+        results, members = evaluator.results(best.x), _Members(None, None, None)
+    doubts = likelihood.doubts(results, cleared)
     sound = xp.stack([x.doubts.none.all() for x in doubts]).all() & ~check.bad
+    sound &= members.integration is None or members.integration.sound
     fields = {
         "params": parametric.space.with_entries(estimates),
         "stderr": stderr,
@@ -163,15 +189,19 @@ def report(problem: Problem, attempt: Attempt, check: Check) -> tuple[Fit, Uncer
         "converged": outcome.converged,
         "history": values if is_traced(history) else values[: int(history.steps) + 1],
         "steps": history.steps,
-        "aic": 2 * size - 2 * log_likelihood,
-        "bic": size * xp.log(xp.asarray(count, log_likelihood.dtype)) - 2 * log_likelihood,
         "trusted": outcome.converged & sound,
         "_doubts": doubts,
         "_check": check,
+        "random_sd": members.random_sd,
+        "individual": members.individual,
+        "_integration": members.integration,
     }
-    fields = jax.tree.map(lambda x: to_device(x) if backend(x) is np else x, fields)
+    fields = _on_device(fields)
     model: AbstractModel | list[AbstractModel]
-    if extras[0] and (problem.listed or records[0]._clock.value.ndim > 1):
+    if members.individual is not None:
+        each = zip(fields["individual"], of_each_series(records, extras), strict=True)
+        model = [parametric.build(params, *own) for params, own in each]
+    elif extras[0] and (problem.listed or records[0]._clock.value.ndim > 1):
         model = [parametric.build(fields["params"], *x) for x in of_each_series(records, extras)]
     else:
         model = parametric.build(fields["params"], *extras[0])
@@ -179,9 +209,46 @@ def report(problem: Problem, attempt: Attempt, check: Check) -> tuple[Fit, Uncer
     filter = default_filter(first) if isinstance(filter, DefaultFilter) else filter
     exact = has_exact_likelihood(filter, first)
     error = 0 if exact else check.error if check.against else np.nan
-    fields["likelihood_error"] = to_device(np.asarray(error, log_likelihood.dtype))
+    error += 0 if members.integration is None else attempt.integration[0]
+    size = len(best.x) + len(first.prior._diffuse) * count_series(records)
+    measures = {
+        "likelihood_error": np.asarray(error, log_likelihood.dtype),
+        "aic": 2 * size - 2 * log_likelihood,
+        "bic": size * xp.log(xp.asarray(count, log_likelihood.dtype)) - 2 * log_likelihood,
+    }
+    fields |= _on_device(measures)
     fields |= {"model": model, "filter": filter, "_exact": exact}
     return Fit(names=parametric.space.names(), **fields), uncertainty
+
+
+def _on_device(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: to_device(x) if backend(x) is np else x, tree)
+
+
+class _Members(NamedTuple):
+    """The fields of a `Fit` that only a population has."""
+
+    random_sd: PyTree
+    individual: list[PyTree] | None
+    integration: Integration | None
+
+
+def _members(
+    evaluator: HostPopulation | TracedPopulation, x: Float[Array, " k"], errors: tuple[float, float]
+) -> tuple[list[BatchResult], _Members]:
+    """The filter's results at each record's most probable parameters, and those."""
+    space, (z, found, results) = evaluator.objective.space, evaluator.individuals(x)
+    deviations, entries = evaluator.call(_members_in_own_units, space, x, z)
+    error, move = (np.asarray(number, np.float32) for number in errors)
+    integration = Integration(np.asarray(evaluator.rule.nodes, np.int32), error, move, found)
+    individual = [space.member.with_entries(own) for own in entries]
+    return results, _Members(space.like_deviations(deviations), individual, integration)
+
+
+def _members_in_own_units(
+    space: Population, x: Float[Array, " k"], z: Float[Array, "n z"]
+) -> tuple[PyTree, Float[Array, "n entries"]]:
+    return space.deviations(x), jax.vmap(space.member.entries)(z)
 
 
 def _in_own_units(
@@ -195,7 +262,8 @@ def _in_own_units(
 
 def filter_warnings(fitted: Fit) -> list[str]:
     """A poor approximation comes first, since it can make a right model seem not to fit."""
-    return fitted._check.doubts() or (_misfit(fitted._doubts_of_runs()) if fitted.converged else [])
+    misfit = _misfit(fitted._doubts_of_runs()) if fitted.converged else []
+    return fitted._doubts_of_approximations() or misfit
 
 
 def _misfit(doubts: list[str]) -> list[str]:
@@ -209,12 +277,12 @@ def _misfit(doubts: list[str]) -> list[str]:
 
 
 def search_warnings(
-    outcome: Outcome, names: tuple[str, ...], uncertainty: Uncertainty | None
+    outcome: Outcome, fitted: Fit, uncertainty: Uncertainty | None
 ) -> Iterator[str]:
     """The messages of a fit's `FitWarning`s."""
 
     def listing(flags: Bool[Array, " n"]) -> str:
-        chosen = [names[k] for k in np.flatnonzero(flags)]
+        chosen = [fitted.names[k] for k in np.flatnonzero(flags)]
         return ", ".join(chosen[:12]) + ", …" * (len(chosen) > 12)
 
     if not outcome.converged:
@@ -228,12 +296,19 @@ def search_warnings(
             f"found. {remedy}."
         )
     elif uncertainty is not None:
+        spreads = np.array([name.startswith("sd(") for name in fitted.names])
+        vanished = spreads & uncertainty.at_bound & (fitted.random_sd is not None)
+        if zero := listing(vanished):
+            yield (
+                f"The standard deviation {zero} has run to zero, where it has no standard error: the "
+                "records differ no more than chance explains. Take `Random` off that parameter."
+            )
         if confounded := listing(uncertainty.confounded):
             yield (
                 "The information matrix is singular: the data cannot tell apart, or say nothing "
                 f"of, {confounded}. Hold one of them fixed."
             )
-        if at_bound := listing(uncertainty.at_bound):
+        if at_bound := listing(uncertainty.at_bound & ~vanished):
             yield (
                 f"The likelihood is flat in {at_bound}, as it is at a bound, so there is no "
                 "standard error."

@@ -47,6 +47,7 @@ class Traits(NamedTuple):
         linear: Whether the model is linear.
         slack: How far the log-likelihood may stray from the integral of its gradient.
         predicts: Whether the likelihood is a product of each row's prediction from those before.
+        rough: Whether the gradient has small errors that vary with the parameters.
     """
 
     fingerprint: str
@@ -57,6 +58,7 @@ class Traits(NamedTuple):
     linear: bool
     slack: float
     predicts: bool
+    rough: bool
 
     @staticmethod
     def of(
@@ -89,7 +91,7 @@ class Traits(NamedTuple):
             cost *= 1 if predicts else _PATH_ROWS + contract.capabilities.draws / 128
             channels, slack = contract.task.channels, _SLACK * contract.capabilities.holds_points
             own = shares_program, contract.footprint, cost, channels, linear, slack, predicts
-            found.append(Traits("", *own))
+            found.append(Traits("", *own, solves or slack > 0))
             return eqx.filter((model, whole.penalty_at(x), values), eqx.is_array_like)
 
         arrays = eqx.filter((parametric, filter), eqx.is_array)

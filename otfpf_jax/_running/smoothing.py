@@ -56,7 +56,9 @@ def smooth(
         >>> print(np.array(fpf.smooth(fpf.Kalman(), model, data).mean[:, 0]).round(2))
         [0.46 0.88 1.19]
     """
-    job = prepare(filter, model, data, state, smoothing=True, parallel=parallel, particles=particles)
+    job = prepare(
+        filter, model, data, state, smoothing=True, parallel=parallel, particles=particles
+    )
     check_save(save, job)
     _check_memory("`smooth`", job, (job.layout.n or 0) * save.particles)
     done = launch(lambda *x: _smooth(*x, save), job, key, particles, state, save.every)

@@ -39,7 +39,9 @@ def test_the_filter_and_the_smoother_agree_with_statsmodels(make):
     # statsmodels keeps the infinite part apart, and gives it only after the next transition.
     back = np.linalg.inv(case.F)
     infinite = back @ peer.predicted_diffuse_state_cov.T[1:] @ back.T
-    expected = np.where(abs(infinite) > 1e-9, np.copysign(np.inf, infinite), peer.filtered_state_cov.T)
+    expected = np.where(
+        abs(infinite) > 1e-9, np.copysign(np.inf, infinite), peer.filtered_state_cov.T
+    )
     assert np.isinf(expected).any()
     close(result.cov, expected)
     assert not any(np.isnan(x).any() for x in (result.y_mean, result.y_var, result.innovations))
@@ -76,7 +78,10 @@ def test_the_gradient_agrees_with_differences_of_statsmodels(make):
         return fpf.run(KALMAN, case.model(**changed(p)), case.data()).log_likelihood
 
     p = np.array([1.2, 0.8, -0.3])
-    ends = [[case._replace(**changed(p + h * e)).by_statsmodels().llf for e in np.eye(3)] for h in (1e-5, -1e-5)]
+    ends = [
+        [case._replace(**changed(p + h * e)).by_statsmodels().llf for e in np.eye(3)]
+        for h in (1e-5, -1e-5)
+    ]
     close(jax.jit(jax.grad(own))(p), np.subtract(*ends) / 2e-5, 1e-6)
 
 
@@ -105,7 +110,10 @@ def far_apart_units():
 def test_a_hard_regression_is_that_of_least_squares(design):
     X = design()
     y = X @ (1 / X.std(0).clip(X.mean(0))) + np.random.default_rng(1).normal(0, 0.5, len(X))
-    case, (value, slope, beta, var) = structural.regression(X, y, 0.3), exact_least_squares(X, y, 0.3)
+    case, (value, slope, beta, var) = (
+        structural.regression(X, y, 0.3),
+        exact_least_squares(X, y, 0.3),
+    )
 
     def own(R):
         result = fpf.run(KALMAN, case.model(R=R), case.data())
@@ -120,7 +128,10 @@ def test_a_hard_regression_is_that_of_least_squares(design):
 @pytest.mark.parametrize("kind", [fpf.Samples, fpf.Increments])
 def test_in_continuous_time_it_is_the_limit_of_a_wide_prior(kind):
     def model(variance):
-        A, prior = [[0, 1, 1], [0, 0, 0], [0, 0, -1]], fpf.Gaussian([0, 0, 1], [variance] * 2 + [0.5])
+        A, prior = (
+            [[0, 1, 1], [0, 0, 0], [0, 0, -1]],
+            fpf.Gaussian([0, 0, 1], [variance] * 2 + [0.5]),
+        )
         return fpf.LinearModel(A=A, B=[1, 0, 0], C=[1, 0, 0], Q=[0.1, 0.02, 1], R=0.2, prior=prior)
 
     ts = np.random.default_rng(0).uniform(0.2, 1, 25).cumsum()
@@ -148,7 +159,9 @@ def test_what_is_never_settled_is_named():
 
 def test_rounding_in_a_season_does_not_settle_its_last_harmonic():
     turn = np.array([[np.cos(np.pi), np.sin(np.pi)], [-np.sin(np.pi), np.cos(np.pi)]])
-    case = structural.drawn(turn, 0.1 * np.eye(2), np.tile([1.0, 0], (60, 1, 1)), np.eye(1), [np.inf] * 2, 0)
+    case = structural.drawn(
+        turn, 0.1 * np.eye(2), np.tile([1.0, 0], (60, 1, 1)), np.eye(1), [np.inf] * 2, 0
+    )
     result = fpf.run(KALMAN, case.model(), case.data())
     assert_array_equal(np.isinf(result.state.var), [False, True])
     close(result.log_likelihood, case.by_statsmodels().llf)
@@ -157,7 +170,9 @@ def test_rounding_in_a_season_does_not_settle_its_last_harmonic():
 def test_drawn_paths_have_the_smoothed_moments():
     case, n = structural.channels(), 4000
     peer = case.by_statsmodels()
-    paths = np.asarray(fpf.sample_paths(KALMAN, case.model(), case.data(), n, key=jax.random.key(0)))
+    paths = np.asarray(
+        fpf.sample_paths(KALMAN, case.model(), case.data(), n, key=jax.random.key(0))
+    )
     var = peer.smoothed_state_cov.diagonal()
     assert (abs(paths.mean(0) - peer.smoothed_state.T) < 4.5 * (var / n) ** 0.5).all()
     assert (abs(paths.var(0) / var - 1) < 4.5 * (2 / n) ** 0.5).all()
@@ -208,7 +223,9 @@ def test_a_batch_whose_members_settle_in_different_rows():
 
 def test_a_settled_state_goes_on_under_any_model_and_filter_of_moments():
     state = fpf.run(KALMAN, LEVEL, THREE).state
-    bent = fpf.NonlinearModel(drift=lambda t, x, u: 0 * x, observe=lambda t, x, u: x, Q=1, prior=LEVEL.prior)
+    bent = fpf.NonlinearModel(
+        drift=lambda t, x, u: 0 * x, observe=lambda t, x, u: x, Q=1, prior=LEVEL.prior
+    )
     close(fpf.forecast(fpf.EKF(), bent, state, [4]).var, [[22 / 21 + 2]], 1e-6)
     close(fpf.compare(KALMAN, LEVEL, THREE, horizon=2).y_mean[2], [0.5])
 
@@ -252,7 +269,10 @@ def test_an_infinity_that_comes_too_late_is_reported():
         (lambda: fpf.run(fpf.OTFPF(9), LEVEL, THREE, key=jax.random.key(0)), "`Kalman.*can, with"),
         (lambda: fpf.run(fpf.EnKF(9), LEVEL, THREE, key=jax.random.key(0)), "`EnKF` cannot start"),
         (lambda: fpf.run(KALMAN, LEVEL, THREE, parallel=True), "go on from their `state=`"),
-        (lambda: fpf.simulate(LEVEL, [0, 1], kind=fpf.Samples, key=jax.random.key(0)), "cannot draw its first state"),
+        (
+            lambda: fpf.simulate(LEVEL, [0, 1], kind=fpf.Samples, key=jax.random.key(0)),
+            "cannot draw its first state",
+        ),
         (lambda: LEVEL.prior.sample(jax.random.key(0), 1), "Nothing can be drawn"),
         (lambda: LEVEL.prior.log_prob(0.0), "no density"),
         (lambda: fpf.Gaussian([0, 0], [[np.inf, np.nan], [np.nan, np.inf]]), "`inf \\* 0` is NaN"),
@@ -270,7 +290,9 @@ def test_given_particles_take_the_place_of_a_diffuse_prior():
 
 def test_a_fit_counts_the_diffuse_states_as_statsmodels_does():
     y = structural.seasonal().y[21:, 0]
-    peer = sm.tsa.UnobservedComponents(y, "lldtrend", use_exact_diffuse=True).fit(disp=False, pgtol=1e-9)
+    peer = sm.tsa.UnobservedComponents(y, "lldtrend", use_exact_diffuse=True).fit(
+        disp=False, pgtol=1e-9
+    )
 
     def build(p):
         prior, F = fpf.Gaussian([0, 0], np.inf), [[1, 1], [0, 1]]

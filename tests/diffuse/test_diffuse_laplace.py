@@ -45,7 +45,9 @@ def test_the_filter_is_infinite_until_settled_and_goes_on_in_pieces(tmp_path):
     with pytest.warns(fpf.FilterWarning, match=r"component\(s\) 2, so"):
         first = fpf.smooth(laplace, model, case.data(slice(20)))
     fpf.save_state(tmp_path / "state", first.state)
-    later = fpf.smooth(laplace, model, case.data(slice(20, None)), state=fpf.load_state(tmp_path / "state"))
+    later = fpf.smooth(
+        laplace, model, case.data(slice(20, None)), state=fpf.load_state(tmp_path / "state")
+    )
     # The first piece's posterior is replaced by a Gaussian, which has a small error of its own.
     assert_allclose(first.log_likelihood + later.log_likelihood, whole.log_likelihood, atol=0.1)
     assert (abs(later.mean[-1] - peer.params) < 0.1 * peer.bse).all()
@@ -54,13 +56,20 @@ def test_the_filter_is_infinite_until_settled_and_goes_on_in_pieces(tmp_path):
 @pytest.mark.slow
 def test_draws_give_the_integral_under_a_flat_prior():
     y = np.array([3.0, 0, 4, 2, 6])
-    model = fpf.LinearModel(A=0, C=1, Q=0, sensor=fpf.sensors.Poisson(), prior=fpf.Gaussian(50, np.inf))
+    model = fpf.LinearModel(
+        A=0, C=1, Q=0, sensor=fpf.sensors.Poisson(), prior=fpf.Gaussian(50, np.inf)
+    )
     exact = special.gammaln(y.sum()) - y.sum() * np.log(len(y)) - special.gammaln(y + 1).sum()
 
     def estimate(key):
-        return fpf.run(fpf.Laplace(256), model, fpf.Samples(np.arange(5), y), key=key).log_likelihood
+        return fpf.run(
+            fpf.Laplace(256), model, fpf.Samples(np.arange(5), y), key=key
+        ).log_likelihood
 
-    found = np.exp(jax.vmap(estimate)(jax.random.split(jax.random.key(0), 64)) - exact) * (2 * np.pi) ** 0.5
+    found = (
+        np.exp(jax.vmap(estimate)(jax.random.split(jax.random.key(0), 64)) - exact)
+        * (2 * np.pi) ** 0.5
+    )
     assert abs(found.mean() - 1) < 4 * found.std() / 8 < 0.01
 
 
@@ -92,7 +101,9 @@ def test_the_default_fit_of_a_level_under_counts():
         return height - 0.5 * np.linalg.slogdet(prior + np.diag(np.exp(x)))[1]
 
     def build(Q):
-        return fpf.LinearModel(A=0, C=1, Q=Q, sensor=fpf.sensors.Poisson(), prior=fpf.Gaussian(0, np.inf))
+        return fpf.LinearModel(
+            A=0, C=1, Q=Q, sensor=fpf.sensors.Poisson(), prior=fpf.Gaussian(0, np.inf)
+        )
 
     fitted = fpf.fit(build, fpf.Positive(1.0), fpf.Samples(np.arange(40), y))
     best = optimize.minimize_scalar(lambda x: -dense_laplace(np.exp(x)), (-4, -2))
@@ -105,6 +116,8 @@ def test_other_filters_point_to_laplace():
     case = counts()[0]
     with pytest.raises(ValueError, match=r"With this `sensor` only `Laplace\(\)` can"):
         fpf.run(fpf.UKF(), case.model(sensor=fpf.sensors.Poisson()), case.data())
-    model = fpf.NonlinearModel(drift=lambda t, x, u: -x, observe=lambda t, x, u: x, prior=fpf.Gaussian(0, np.inf))
+    model = fpf.NonlinearModel(
+        drift=lambda t, x, u: -x, observe=lambda t, x, u: x, prior=fpf.Gaussian(0, np.inf)
+    )
     with pytest.raises(ValueError, match="needs a LinearModel"):
         fpf.run(fpf.Laplace(), model, fpf.Samples([0], [1.0]))

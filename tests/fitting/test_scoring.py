@@ -14,8 +14,8 @@ import otfpf_jax as fpf
 from otfpf_jax._fitting.compiling import Upgrading
 from otfpf_jax._fitting.evaluators import open_evaluator
 from otfpf_jax._fitting.likelihood import ParametricModel
-from otfpf_jax._fitting.parameters import Space
 from otfpf_jax._fitting.searches.default import DefaultSearch
+from otfpf_jax._fitting.space import Space
 
 RNG = np.random.default_rng(0)
 ROWS = np.arange(40)

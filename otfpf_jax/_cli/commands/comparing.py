@@ -31,9 +31,7 @@ from otfpf_jax._cli.commands.output import (
 from otfpf_jax._cli.errors import CommandError, Doubt, print_notes, quote
 from otfpf_jax._cli.model_file.building import (
     build_data,
-    checked_model,
-    current_values,
-    first_inputs,
+    models_of_series,
 )
 from otfpf_jax._cli.model_file.document import ModelFile, read_model_file
 from otfpf_jax._cli.model_file.input_roles import input_roles
@@ -92,16 +90,14 @@ def _compare(arguments: argparse.Namespace) -> None:
     check_outputs([arguments.output, arguments.plot], inputs=[arguments.model, arguments.data])
     notes: list[str] = []
     file = read_model_file(arguments.model, notes)
-    values, data, roles = current_values(file, notes), file.data, input_roles(file)
+    data, roles = file.data, input_roles(file)
     tables = read_tables(arguments.data, data, ReadOptions.from_arguments(arguments), notes, roles)
-    model = checked_model(file, values, first_inputs(file, tables[0].frame))
-    method = chosen_filter(arguments, model)
+    models = models_of_series(file, tables, notes)
+    method = chosen_filter(arguments, models[0])
     _check_room(arguments, file, tables)
 
     compared = []
-    for k, table in enumerate(tables):
-        if (initial_inputs := first_inputs(file, table.frame)) is not None:
-            model = checked_model(file, values, initial_inputs)
+    for k, (table, model) in enumerate(zip(tables, models, strict=True)):
         with errors_in_file_terms([table], data), warnings.catch_warnings():
             # They are reported below, in the file's terms.
             warnings.simplefilter("ignore", fpf.FilterWarning)

@@ -41,9 +41,7 @@ from otfpf_jax._cli.commands.saved_states import (
 from otfpf_jax._cli.errors import CommandError, Doubt, print_notes, quote
 from otfpf_jax._cli.model_file.building import (
     build_data,
-    checked_model,
-    current_values,
-    first_inputs,
+    models_of_series,
 )
 from otfpf_jax._cli.model_file.document import ModelFile, read_model_file
 from otfpf_jax._cli.model_file.input_roles import InputRoles, input_roles
@@ -115,11 +113,11 @@ def _filter(arguments: argparse.Namespace) -> None:
     check_outputs([arguments.output, arguments.plot], inputs=filter(None, [arguments.state]))
     notes: list[str] = []
     file = read_model_file(arguments.model, notes)
-    values, data, roles = current_values(file, notes), file.data, input_roles(file)
+    data, roles = file.data, input_roles(file)
     tables = read_tables(arguments.data, data, ReadOptions.from_arguments(arguments), notes, roles)
-    model = checked_model(file, values, first_inputs(file, tables[0].frame))
+    models = models_of_series(file, tables, notes)
     predicted = [f"{name}_predicted" for name in data.observe if arguments.predictions]
-    names = _state_names(file, len(model.prior.mean), predicted, arguments.quantiles)
+    names = _state_names(file, len(models[0].prior.mean), predicted, arguments.quantiles)
     if arguments.plot and max(len(names) + len(data.observe), len(tables)) > limits.PLOT_PANELS:
         raise CommandError(
             f"--plot draws at most {limits.PLOT_PANELS} states and columns, or series."
@@ -128,9 +126,7 @@ def _filter(arguments: argparse.Namespace) -> None:
     notes.extend(new_series_notes(tables, states))
 
     filtered = []
-    for k, table in enumerate(tables):
-        if (initial_inputs := first_inputs(file, table.frame)) is not None:
-            model = checked_model(file, values, initial_inputs)
+    for k, (table, model) in enumerate(zip(tables, models, strict=True)):
         with errors_in_file_terms([table], data), warnings.catch_warnings():
             # They are reported below, in the file's terms.
             warnings.simplefilter("ignore", fpf.FilterWarning)
@@ -142,7 +138,7 @@ def _filter(arguments: argparse.Namespace) -> None:
         # matplotlib is slow to load.
         from otfpf_jax._cli.commands.estimate_figure import save_figure
 
-        save_figure(arguments.plot, [(x.result, x.frame) for x in filtered], model, names, data)
+        save_figure(arguments.plot, [(x.result, x.frame) for x in filtered], models[0], names, data)
     text = _format_estimates(filtered, names, predicted, arguments.quantiles, data.series)
     if arguments.output:
         write_text(arguments.output, text)

@@ -2,11 +2,13 @@
 
 import argparse
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 import otfpf_jax as fpf
 from otfpf_jax._cli.cache import add_cache_option
@@ -18,8 +20,9 @@ from otfpf_jax._cli.model_file.building import build_data, build_model, checked_
 from otfpf_jax._cli.model_file.document import ModelFile, Parameter, format_fitted, read_model_file
 from otfpf_jax._cli.model_file.input_roles import input_roles
 from otfpf_jax._cli.tables.options import ReadOptions, add_read_options
-from otfpf_jax._cli.tables.reader import read_tables
+from otfpf_jax._cli.tables.reader import Table, read_tables
 from otfpf_jax._fitting.parameters import AbstractConstraint
+from otfpf_jax._fitting.references import size_of
 
 _MAX_DOUBTS = 20
 
@@ -35,6 +38,28 @@ class _Report(NamedTuple):
     warnings: list[str]
     likelihood_error: float
     checked_by: str | None
+
+
+class _Population(NamedTuple):
+    """The further keys for a file that has random parameters."""
+
+    random_sd: dict[str, float]
+    random_sd_stderr: dict[str, float]
+    individual: dict[str, dict[str, float]]
+
+    @staticmethod
+    def of(fitted: fpf.Fit, random: list[str], tables: Sequence[Table]) -> "_Population":
+        if fitted.individual is None or fitted.cov is None:
+            return _Population({}, {}, {})
+        errors = dict(zip(fitted.names, np.diag(fitted.cov) ** 0.5, strict=True))
+        return _Population(
+            {name: float(fitted.random_sd[name]) for name in random},
+            {name: float(errors[f"sd({name})"]) for name in random},
+            {
+                str(table.name): {name: float(own[name]) for name in random}
+                for table, own in zip(tables, fitted.individual, strict=True)
+            },
+        )
 
 
 def add_parser(subparsers: argparse._SubParsersAction) -> None:
@@ -60,12 +85,17 @@ def _fit(arguments: argparse.Namespace) -> None:
     _check_parameters(file)
     options = ReadOptions.from_arguments(arguments)
     tables = read_tables(arguments.data, file.data, options, notes, input_roles(file))
+    if file.random and len(tables) < 2:
+        raise CommandError(
+            f"{file.random[0]} has random = true, which needs several series, but "
+            f"{arguments.data} holds only {quote(tables[0].name)}."
+        )
     initial_inputs = [first_inputs(file, table.frame) for table in tables]
     model = checked_model(
         file, {name: x.start for name, x in file.parameters.items()}, initial_inputs[0]
     )
     method = chosen_filter(arguments, model)
-    starts = {name: _constrained(parameter) for name, parameter in file.parameters.items()}
+    starts = {name: _start(parameter) for name, parameter in file.parameters.items()}
     with errors_in_file_terms(tables, file.data), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", fpf.FitWarning)
         fitted = fpf.fit(
@@ -73,9 +103,7 @@ def _fit(arguments: argparse.Namespace) -> None:
             starts,
             [build_data(table.frame, file) for table in tables],
             filter=method if arguments.filter else None,
-            key=jax.random.key(arguments.seed)
-            if arguments.particles or hasattr(method, "n")
-            else None,
+            key=jax.random.key(arguments.seed) if size_of(method) else None,
             stderr=True,
             covariates=None if initial_inputs[0] is None else initial_inputs,
             check=not arguments.no_check,
@@ -93,9 +121,13 @@ def _fit(arguments: argparse.Namespace) -> None:
         float(fitted.likelihood_error),
         fitted._check.against or None,
     )
+    population = _Population.of(fitted, file.random, tables)
     if arguments.output and report.converged:
-        write_text(arguments.output, format_fitted(file, report.params, report.stderr))
-    write_stdout((format_json(report._asdict()) if arguments.json else fitted.summary()) + "\n")
+        found = {"estimate": report.params, "stderr": report.stderr}
+        found |= {"sd_estimate": population.random_sd, "sd_stderr": population.random_sd_stderr}
+        write_text(arguments.output, format_fitted(file, found, population.individual))
+    keys = report._asdict() | (population._asdict() if file.random else {})
+    write_stdout((format_json(keys) if arguments.json else fitted.summary()) + "\n")
     print_notes(notes)
     if not report.converged:
         unwritten = f", so {arguments.output} was not written" if arguments.output else ""
@@ -114,6 +146,11 @@ def _check_parameters(file: ModelFile) -> None:
             raise CommandError(
                 f"{quote(unused[0])} is not used in [model], so it cannot be fitted."
             )
+
+
+def _start(parameter: Parameter) -> AbstractConstraint | fpf.Random | float:
+    leaf = _constrained(parameter)
+    return leaf if parameter.sd is None else fpf.Random(leaf, parameter.sd)
 
 
 def _constrained(parameter: Parameter) -> AbstractConstraint | float:

@@ -37,7 +37,8 @@ def in_file_terms(message: str, tables: Sequence[Table], data: DataSection) -> s
     message = re.sub(r"`(horizon|warmup)`", r"--\1", message)
     if any(phrase in message for phrase in _OUTLIER_PHRASES):
         message += " To take a code for a gap, name it with --missing or in data.missing."
-    if "`OTFPF(n)`" in message or "`UKF()`" in message:
+    message = message.replace("Take `Random` off", "Take random = true off")
+    if any(name in message for name in ("`OTFPF(n)`", "`UKF()`", "only `Laplace()`")):
         message += " Choose a filter with --filter."
     named = table.name is not None and (record or len(tables) == 1)
     return f"series {quote(table.name)}: {message}" if named else message

@@ -1,7 +1,7 @@
 """Building the library's model from a model file, and its record from a table."""
 
 import warnings
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,10 +13,11 @@ from jaxtyping import Array, ArrayLike
 
 import otfpf_jax as fpf
 from otfpf_jax._arrays import RealArrayLike
-from otfpf_jax._cli.errors import CommandError, located
+from otfpf_jax._cli.errors import CommandError, Doubt, located, quote
 from otfpf_jax._cli.model_file.document import ModelFile
 from otfpf_jax._cli.model_file.expressions import Entries, evaluate, is_matrix, names_in
 from otfpf_jax._cli.model_file.model_section import FORMS, LAWS, Law, ModelSection
+from otfpf_jax._cli.tables.reader import Table
 from otfpf_jax._data.frames import SKIPPED
 from otfpf_jax._models.base import AbstractModel, as_built
 from otfpf_jax._models.coefficients import coefficients
@@ -49,7 +50,30 @@ def build_model(
     return FORMS[section.dynamics].constructor(prior=prior, **arguments)
 
 
-def current_values(file: ModelFile, notes: list[str]) -> dict[str, float]:
+def models_of_series(
+    file: ModelFile, tables: Sequence[Table], notes: list[str]
+) -> list[AbstractModel]:
+    """Each series' model, with its own values of the random parameters and its own first inputs."""
+    shared = _current_values(file, notes)
+    models: list[AbstractModel] = []
+    own = [file.individual.get(table.name or "", {}) for table in tables]
+    new = [table.name for table, x in zip(tables, own, strict=True) if len(x) < len(file.random)]
+    if new and any(file.parameters[name].estimate is not None for name in file.random):
+        more = f" and {len(new) - 1} more" if len(new) > 1 else ""
+        notes.append(
+            Doubt(
+                f"{file.path} has no values of {', '.join(file.random)} for series {quote(new[0])}"
+                f"{more}, so the population's were used. Fit with those series to get their own."
+            )
+        )
+    for table, values in zip(tables, own, strict=True):
+        initial_inputs = first_inputs(file, table.frame)
+        alike = models and initial_inputs is None and not file.individual
+        models.append(models[0] if alike else checked_model(file, shared | values, initial_inputs))
+    return models
+
+
+def _current_values(file: ModelFile, notes: list[str]) -> dict[str, float]:
     """Each parameter's estimate, or its start if it has not been fitted."""
     unfitted = [name for name, value in file.parameters.items() if value.estimate is None]
     if unfitted:

@@ -19,21 +19,29 @@ from otfpf_jax._cli.model_file.model_section import ModelSection, read_model_sec
 from otfpf_jax._cli.model_file.toml_values import as_number, as_table, format_document, read_key
 
 FORMAT_VERSION = 1
+_USUAL_SD = 0.3
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter to be fitted. It has an `estimate` once `otfpf fit --output` has written one."""
+    """A parameter to be fitted. It has an `estimate` once `otfpf fit --output` has written one.
+
+    `sd` is the start of its standard deviation, if it differs between the series.
+    """
 
     start: float
     positive: bool
     bounds: tuple[float, float] | None
     estimate: float | None
+    sd: float | None
 
 
 @dataclass(frozen=True)
 class ModelFile:
-    """A checked model file. `document` is the TOML as it was read, kept for writing it back."""
+    """A checked model file. `document` is the TOML as it was read, kept for writing it back.
+
+    `individual` has each fitted series' own values of the random parameters.
+    """
 
     path: Path
     document: dict[str, Any]
@@ -41,33 +49,59 @@ class ModelFile:
     constants: dict[str, float]
     parameters: dict[str, Parameter]
     model: ModelSection
+    individual: dict[str, dict[str, float]]
+
+    @property
+    def random(self) -> list[str]:
+        """The names of the parameters that differ between the series."""
+        return _random(self.parameters)
 
 
 def read_model_file(path: Path, notes: list[str]) -> ModelFile:
     """Read and check a model file."""
     own_notes: list[str] = []
     with located(path):
-        document = _parse_toml(read_text(path, limit=limits.MODEL_BYTES, notes=own_notes))
+        text = read_text(path, limit=limits.POPULATION_BYTES, notes=own_notes)
+        if len(text.encode()) > limits.MODEL_BYTES and "[individual]" not in text:
+            raise CommandError(
+                f"the file is larger than the limit of {limits.MODEL_BYTES:,} bytes."
+            )
+        document = _parse_toml(text)
         _check_version(document.get("version", 1))
-        as_table(document, required=("data", "model"), optional=("version", "parameters"))
+        as_table(
+            document, required=("data", "model"), optional=("version", "parameters", "individual")
+        )
         with located("[data]"):
             data = read_data_section(document["data"])
         with located("[parameters]"):
             constants, parameters = _read_parameters(document.get("parameters", {}))
+            if (random := _random(parameters)) and not data.series:
+                raise CommandError(
+                    f"{random[0]}: random = true needs series under [data], the column that tells "
+                    "the members of the population apart."
+                )
+        with located("[individual]"):
+            individual = _read_individual(document.get("individual", {}), parameters)
         with located("[model]"):
             model = read_model_section(document["model"], data, [*constants, *parameters])
     notes.extend(f"{path}: {note}" for note in own_notes)
-    return ModelFile(path, document, data, constants, parameters, model)
+    return ModelFile(path, document, data, constants, parameters, model, individual)
 
 
 def format_fitted(
-    file: ModelFile, estimates: Mapping[str, float], stderr: Mapping[str, float]
+    file: ModelFile,
+    found: Mapping[str, Mapping[str, float]],
+    individual: Mapping[str, Mapping[str, float]],
 ) -> str:
-    """The model file with an estimate and a standard error beside each parameter's start."""
+    """The model file with what was `found` beside each parameter's start.
+
+    That maps a key, such as `estimate`, to its value for each parameter that has one.
+    """
     parameters = dict(file.document["parameters"])
-    for name, estimate in estimates.items():
-        parameters[name] = parameters[name] | {"estimate": estimate, "stderr": stderr[name]}
-    return format_document({"version": FORMAT_VERSION, **file.document, "parameters": parameters})
+    for key, values in found.items():
+        parameters |= {name: parameters[name] | {key: value} for name, value in values.items()}
+    document = {"version": FORMAT_VERSION, **file.document, "parameters": parameters}
+    return format_document(document | ({"individual": individual} if individual else {}))
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
@@ -107,11 +141,14 @@ def _read_parameters(section: object) -> tuple[dict[str, float], dict[str, Param
 
 
 def _read_parameter(table: dict[str, object]) -> Parameter:
-    as_table(table, required=["start"], optional=["positive", "low", "high", "estimate", "stderr"])
+    written = "estimate", "stderr", "sd_estimate", "sd_stderr"
+    as_table(
+        table, required=["start"], optional=["positive", "low", "high", "random", "sd", *written]
+    )
     low, high, estimate = (read_key(table, key, as_number) for key in ("low", "high", "estimate"))
-    positive = table.get("positive", False)
-    if not isinstance(positive, bool):
-        raise CommandError(f"positive must be true or false, not {quote(positive)}.")
+    positive, random = _read_flag(table, "positive"), _read_flag(table, "random")
+    if (sd := read_key(table, "sd", as_number)) is not None and not (random and sd > 0):
+        raise CommandError("sd must be above zero, and needs random = true beside it.")
     if (low is None) != (high is None) or (positive and low is not None):
         raise CommandError("give either positive = true, or both low and high.")
     with located("start"):
@@ -121,4 +158,29 @@ def _read_parameter(table: dict[str, object]) -> Parameter:
         raise CommandError("start must be above zero, since positive = true.")
     if bounds and not bounds[0] < start < bounds[1]:
         raise CommandError("start must lie strictly between low and high.")
-    return Parameter(start, positive, bounds, estimate)
+    return Parameter(start, positive, bounds, estimate, (sd or _USUAL_SD) if random else None)
+
+
+def _read_flag(table: dict[str, object], key: str) -> bool:
+    if not isinstance(flag := table.get(key, False), bool):
+        raise CommandError(f"{key} must be true or false, not {quote(flag)}.")
+    return flag
+
+
+def _random(parameters: Mapping[str, Parameter]) -> list[str]:
+    return [name for name, parameter in parameters.items() if parameter.sd is not None]
+
+
+def _read_individual(
+    section: object, parameters: Mapping[str, Parameter]
+) -> dict[str, dict[str, float]]:
+    """Values of a parameter that is no longer marked as random are left unused."""
+    if not isinstance(section, dict):
+        raise CommandError('expected lines such as "first series" = { k = 0.5 }.')
+    found, random = {}, _random(parameters)
+    for series, values in section.items():
+        with located(quote(series)):
+            table = as_table(values, optional=parameters)
+            own = {name: read_key(table, name, as_number) for name in random}
+            found[series] = {name: value for name, value in own.items() if value is not None}
+    return found

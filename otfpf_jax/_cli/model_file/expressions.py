@@ -118,10 +118,10 @@ def _partially_evaluate(operation: str, arguments: list[float | None]) -> float 
 Entries: TypeAlias = Expression | tuple["Entries", ...]
 
 
-def read_entries(value: object, names: Collection[str]) -> Entries:
-    """Parse a TOML value, in which the given names may appear."""
+def read_entries(value: object, names: Collection[str], infinite: bool = False) -> Entries:
+    """Parse a TOML value, in which the given names may appear, and `inf` if it may be `infinite`."""
     _check_rectangular(value)
-    return _parse_entries(value, names)
+    return _parse_entries(value, names, infinite)
 
 
 def leaves(entries: Entries) -> Iterator[Expression]:
@@ -159,9 +159,11 @@ def _check_rectangular(value: object) -> None:
         raise CommandError("expected one entry, a list of entries, or rows of equal length.")
 
 
-def _parse_entries(value: object, names: Collection[str]) -> Entries:
+def _parse_entries(value: object, names: Collection[str], infinite: bool) -> Entries:
     if isinstance(value, list):
-        return tuple(_parse_entries(item, names) for item in value)
+        return tuple(_parse_entries(item, names, infinite) for item in value)
+    if infinite and (value == math.inf or (value == "inf" and value not in names)):
+        return Expression((math.inf,))
     if isinstance(value, str):
         return parse_expression(value, names)
     return Expression((as_number(value),))

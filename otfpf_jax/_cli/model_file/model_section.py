@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import otfpf_jax as fpf
@@ -166,7 +167,9 @@ def _dynamics_key(section: object) -> str:
 def _read_keys(
     table: Mapping[str, object], keys: Iterable[str], names: Collection[str]
 ) -> dict[str, Entries]:
-    return {key: read_key(table, key, lambda x: read_entries(x, names)) or () for key in keys}
+    # Only the prior has a key "cov".
+    readers = {key: partial(read_entries, names=names, infinite=key == "cov") for key in keys}
+    return {key: read_key(table, key, read) or () for key, read in readers.items()}
 
 
 def _check_distinct(

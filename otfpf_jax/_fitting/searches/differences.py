@@ -82,10 +82,7 @@ def hessian_by_differences(
     if not xp.isfinite(hessian).all():
         return None
 
-    # The step of a logarithm near its bound is a tiny share of its standard error, and changes the
-    # other gradients by little more than rounding. Its row is then the better estimate.
-    lengths = xp.asarray(steps) * abs(hessian.diagonal()) ** 0.5
-    hessian = xp.where(lengths[None] * _LEEWAY**2 < lengths[:, None], hessian.T, hessian)
+    hessian = _by_longer_steps(hessian, xp.asarray(steps))
 
     # The result must predict the change in g along an irregular move in all the coordinates. That
     # test shows rounding, truncation and any jump in the gradient.
@@ -97,3 +94,34 @@ def hessian_by_differences(
     asymmetry = abs(scale[:, None] * (hessian - hessian.T) * scale).max()
     reliable = least > tolerances.least and xp.maximum(miss, asymmetry) < tolerances.error * least
     return hessian if reliable else None
+
+
+def central_hessian(
+    gradients: Callable[[Float[Array, "2k k"]], Float[Array, "2k k"]],
+    point: Iterate,
+    constrained: Bool[Array, " k"],
+    rough: bool,
+) -> Float[Array, "k k"]:
+    """The Hessian from one try of each step, which is sized by the point's information.
+
+    It suits a gradient that is costly, and has no derivative of its own to fall back on.
+    """
+    xp, x = backend(point.x), point.x
+    assert point.information is not None
+    errors = xp.minimum(
+        point.information.diagonal() ** -0.5, xp.where(constrained, 1, abs(x).clip(1))
+    )
+    steps = (_ROUGH.step if rough else 10 * _DOUBLE.step) * errors
+    found = gradients(x[None] + xp.concatenate([xp.diag(steps), -xp.diag(steps)]))
+    return _by_longer_steps((found[: len(x)] - found[len(x) :]).T / (2 * steps[None]), steps)
+
+
+def _by_longer_steps(hessian: Float[Array, "k k"], steps: Vector) -> Float[Array, "k k"]:
+    """Each entry from its column's step, or from its row's if that was far longer.
+
+    The step of a logarithm near its bound is a tiny share of its standard error, and changes the
+    other gradients by little more than rounding.
+    """
+    lengths = steps * abs(hessian.diagonal()) ** 0.5
+    shorter = lengths[None] * _LEEWAY**2 < lengths[:, None]
+    return backend(hessian).where(shorter, hessian.T, hessian)

@@ -77,7 +77,10 @@ class Augmented(AbstractMethod):
 
     def covariance_inputs(self, model: AbstractModel, belief: AbstractBelief) -> CovarianceInputs:
         assert isinstance(belief, Diffuse)
-        inputs, (root, _, squares) = self.filter.covariance_inputs(model, belief.gaussian), belief.evidence
+        inputs, (root, _, squares) = (
+            self.filter.covariance_inputs(model, belief.gaussian),
+            belief.evidence,
+        )
         own = belief.columns, belief.units, root, squares
         return inputs._replace(often_equal=(inputs.often_equal, own))
 
@@ -102,7 +105,9 @@ class Augmented(AbstractMethod):
     ) -> Advance[AbstractBelief, Track]:
         assert isinstance(belief, Diffuse)
         blind = block.without_data()
-        first = _with_units(belief, without_derivatives(lambda x: _units(model, x, blind), belief.columns))
+        first = _with_units(
+            belief, without_derivatives(lambda x: _units(model, x, blind), belief.columns)
+        )
         given, updates = self.filter.with_updates(model, first.gaussian, block, lambda x: x)
         columns, slopes, terms = _column_pass(model, first.columns, updates, blind)
         equations = Equation(slopes.innovations, given.rows.readings.innovations, terms)
@@ -117,14 +122,18 @@ class Augmented(AbstractMethod):
         total = shares.sum() - (volumes[1] - volumes[0])
         shares -= jnp.diff(solutions.log_volume, append=volumes[1])
         readings = given.rows.readings._replace(log_likelihoods=shares)
-        readings = jax.vmap(partial(_reading, first.units))(readings, solutions, slopes.expected, residuals)
+        readings = jax.vmap(partial(_reading, first.units))(
+            readings, solutions, slopes.expected, residuals
+        )
 
         assert isinstance(given.carry, Moments)
         last = Diffuse(given.carry, columns, evidence, first.units)
         kept = jax.vmap(lambda *x: snapshot(Diffuse(*x, first.units)))(
             given.snapshots, *block.kept((slopes.mean, each))
         )
-        unsettled = jnp.broadcast_to(lax.stop_gradient(last).image().unsettled, given.rows.mean.shape)
+        unsettled = jnp.broadcast_to(
+            lax.stop_gradient(last).image().unsettled, given.rows.mean.shape
+        )
         track = given.rows._replace(
             readings=readings,
             backward=(given.rows.backward, slopes.offset) if block.task.smoothing else None,
@@ -244,7 +253,11 @@ class _Posterior(AbstractBackwardPass):
         paths = sampled_paths(self.kernels, given.mean, jax.vmap(Moments.root)(given), n, first)
         images = jax.vmap(self._evidence().solved().through)(self._columns())
         white = standard_normal(second, (n, images.spread.shape[-1]), paths.dtype)
-        return paths + images.mean + jax.vmap(matmul, (0, None))(images.spread, white.T).transpose(2, 0, 1)
+        return (
+            paths
+            + images.mean
+            + jax.vmap(matmul, (0, None))(images.spread, white.T).transpose(2, 0, 1)
+        )
 
     def _evidence(self) -> LeastSquares:
         return jax.tree.map(lambda x: x[-1], self.beliefs.evidence)

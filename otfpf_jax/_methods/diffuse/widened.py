@@ -129,7 +129,9 @@ class Widened(AbstractMethod):
         logs = jnp.where(pivots > 0, jnp.log(factor / pivots), 0)
         assert done.rows.settling is not None
         notes = jnp.isinf(readings.y_var), done.rows.settling
-        return _Survey(spread, logs.sum() - solution.log_volume, jax.vmap(free_directions)(beliefs), *notes)
+        return _Survey(
+            spread, logs.sum() - solution.log_volume, jax.vmap(free_directions)(beliefs), *notes
+        )
 
 
 def _rough_variances(model: AbstractModel, block: AbstractBlock) -> Float[Array, " m"]:

@@ -133,7 +133,10 @@ class WholePath(AbstractMethod):
         """`flat` is that of `Chain`."""
         assert isinstance(belief, Moments)
         task, rows = block.task, len(block.observed)
-        chain, intervals = Chain(model, belief, self.tangent, self.flow, flat), block.map(lambda x: x)
+        chain, intervals = (
+            Chain(model, belief, self.tangent, self.flow, flat),
+            block.map(lambda x: x),
+        )
         nodes = nodes_of(intervals, self._pieces(model, intervals, task), model.discrete)
         if task.purpose == Purpose.CHECK and has_one_mode(model):
             done = _without_a_pass(belief, intervals)

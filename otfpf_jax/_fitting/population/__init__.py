@@ -1,0 +1,1 @@
+"""Random effects: parameters that differ between the records of one population."""

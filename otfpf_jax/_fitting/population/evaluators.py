@@ -1,0 +1,205 @@
+"""The evaluators of a population's fit, on the host and under `jit` or `vmap`."""
+
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple, final
+
+import jax
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+from tqdm import tqdm
+
+from ..host import AbstractHostEvaluator
+from ..likelihood import BatchResult, Objective
+from ..searches.base import AbstractEvaluator, AbstractSearch, Iterate
+from ..searches.differences import central_hessian
+from ..traced import AbstractTracedEvaluator
+from ..traits import Traits
+from .modes import Expansion, Guess, Integrand, most_probable, of_each
+from .objective import Law, Members, PopulationObjective, iterate_from, law_at, member_scores
+from .quadrature import Rule, integrated
+from .space import Population
+
+# Forward mode compiles far sooner, and is used for members with up to so many coordinates.
+_MOST_FOR_FORWARD = 12
+# The members' gradients show the information once they are so many for each coordinate.
+_MEMBERS_FOR_SCORING = 4
+# A rough likelihood may stray from the integral of its gradient by this much.
+_SLACK = 0.01
+
+
+class Individuals(NamedTuple):
+    """Each member's most probable coordinates, whether they were found, and the filter's results."""
+
+    z: Members
+    found: Bool[Array, " n"]
+    results: list[BatchResult]
+
+
+def _objective(plain: Objective, traits: Traits, forward: bool) -> PopulationObjective:
+    parametric, likelihood, space = plain.parametric, plain.likelihood, plain.space
+    assert isinstance(space, Population)
+    rough = traits.rough or space.start().dtype == np.float32
+    forward &= len(space.member.start()) <= _MOST_FOR_FORWARD
+    return PopulationObjective(
+        parametric, likelihood, Rule.first(len(space.places)), forward, rough
+    )
+
+
+def _settle_options(
+    evaluator: AbstractEvaluator, objective: PopulationObjective, search: AbstractSearch
+) -> None:
+    """Sets what the two evaluators tell a search in the same way."""
+    many = objective.likelihood.series >= _MEMBERS_FOR_SCORING * len(evaluator.start)
+    evaluator.informed = search.uses_information and many and objective.parametric.penalty is None
+    evaluator.slack = max(evaluator.slack, _SLACK * objective.rough)
+
+
+class _Visit(NamedTuple):
+    """A point at which the members' modes are known."""
+
+    point: Iterate
+    integrand: Integrand
+    modes: Expansion
+
+
+@final
+class HostPopulation(AbstractHostEvaluator):
+    """It compiles the members' gradients, and does all the rest in NumPy.
+
+    Each search for the modes starts from those at the best point so far.
+    """
+
+    objective: PopulationObjective
+    _best: _Visit | None
+
+    def __init__(self, plain: Objective, traits: Traits, search: AbstractSearch, bar: tqdm):
+        parametric, likelihood = plain.parametric, plain.likelihood
+        self.objective = _objective(plain, traits, forward=True)
+        self.rule, self._best = self.objective.rule, None
+        each = len(self.rule.points()[0]) + 8 * self.rule.effects
+        expected = each * search.expected_gradients(len(parametric.space.start()))
+        super().__init__(parametric, traits, expected, bar)
+        _settle_options(self, self.objective, search)
+        self._compile.quickly = self.is_little(expected * likelihood.rows * traits.row_cost)
+        example = np.tile(self.objective.space.member.start(), (likelihood.series, 1))
+        try:
+            self._scores = self._compiled(example)
+        except (TypeError, NotImplementedError):
+            # A function that has only a reverse-mode rule raises when forward mode is compiled.
+            self.objective = _objective(plain, traits, forward=False)
+            self._scores = self._compiled(example)
+
+    def _compiled(self, example: Members) -> Callable:
+        constants = self.objective.member, self.objective.forward
+        return self._compile(member_scores, constants, (example,))
+
+    def evaluate(self, x: Float[Array, " k"]) -> Iterate:
+        visit = self._visit(x, self.rule)
+        if visit.point.finite and (
+            self._best is None or visit.point.value <= self._best.point.value
+        ):
+            self._best = visit
+        return visit.point if self.informed else visit.point._replace(information=None)
+
+    def hessian(self, point: Iterate) -> Float[Array, "k k"]:
+        def gradients(points: Float[Array, "2k k"]) -> Float[Array, "2k k"]:
+            return np.array([self._visit(x, self.rule).point.gradient for x in points])
+
+        informed = point if self.informed else self._visit(point.x, self.rule).point
+        with np.errstate(all="ignore"):
+            return central_hessian(gradients, informed, self.constrained, self.objective.rough)
+
+    def individuals(self, x: Float[Array, " k"]) -> Individuals:
+        """The members at these coordinates of the population."""
+        _, integrand, modes = self._visit(x, Rule(1, self.rule.effects))
+        z = integrand.coordinates(modes.u)
+        return Individuals(z, modes.is_mode(), self.results_at(z))
+
+    def results_at(self, z: Members) -> list[BatchResult]:
+        """What the filter finds for members with these coordinates."""
+        return jax.device_get(self._scores(z)[2])
+
+    def expected_members(self, x: Float[Array, " k"]) -> Members:
+        """The members' most probable coordinates near the best point, without a search."""
+        integrand = self._integrand(self.call(law_at, self.objective.parametric, x)[0])
+        return integrand.coordinates(self._guess(integrand).u)
+
+    def reconsidered(self, x: Float[Array, " k"], rule: Rule) -> Iterate:
+        """The iterate by another rule. Each member first tries for a better mode, from the centre."""
+        point, integrand, modes = self._visit(x, self.rule)
+        with np.errstate(all="ignore"):
+            other = most_probable(integrand, Guess.at_centre(len(modes.u), integrand.loadings))
+        modes = of_each(other.height > modes.height + _SLACK, other, modes)
+        self._best = _Visit(point, integrand, modes)
+        return self._visit(x, rule).point
+
+    def take_rule(self, rule: Rule) -> None:
+        """Goes on with this rule, from the best point so far."""
+        assert self._best is not None
+        self.rule, self._best = rule, self._visit(self._best.point.x, rule)
+
+    def require_finite(self, start: Iterate) -> None:
+        if not start.finite:
+            centre = self.objective.space.member.start()
+            results = self.results_at(np.tile(centre, (self.objective.likelihood.series, 1)))
+            self.explain_failure(start, results, self.objective.member, centre)
+
+    def _visit(self, x: Float[Array, " k"], rule: Rule) -> _Visit:
+        x = np.asarray(x, self.start.dtype)
+        law, slopes = self.call(law_at, self.objective.parametric, x)
+        integrand = self._integrand(law)
+        with np.errstate(all="ignore"):
+            modes = most_probable(integrand, self._guess(integrand))
+            point = iterate_from(x, law, slopes, integrated(integrand, modes, rule))
+        return _Visit(point, integrand, modes)
+
+    def _integrand(self, law: Law) -> Integrand:
+        def scores(points: Float[Array, "points n z"]) -> tuple[Array, Array]:
+            values, gradients = zip(*(self._scores(z)[:2] for z in points), strict=True)
+            return np.array(values), np.array(gradients)
+
+        return Integrand(scores, *law[:2], self.objective.rough, self.while_loop)
+
+    def _guess(self, integrand: Integrand) -> Guess:
+        if (best := self._best) is not None:
+            # A standard deviation may have been rounded to zero.
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return Guess.after(
+                    best.modes, best.integrand, integrand, self.objective.space.places
+                )
+        return Guess.at_centre(self.objective.likelihood.series, integrand.loadings)
+
+
+@final
+class TracedPopulation(AbstractTracedEvaluator):
+    """Each search for the modes starts from the centre, since a traced program remembers nothing."""
+
+    objective: PopulationObjective
+
+    def __init__(self, plain: Objective, traits: Traits, search: AbstractSearch):
+        super().__init__(plain.parametric, traits)
+        self.objective = _objective(plain, traits, forward=False)
+        self.rule = self.objective.rule
+        _settle_options(self, self.objective, search)
+
+    def evaluate(self, x: Float[Array, " k"]) -> Iterate:
+        point = self._iterate(x)
+        return point if self.informed else point._replace(information=None)
+
+    def hessian(self, point: Iterate) -> Float[Array, "k k"]:
+        def gradients(points: Float[Array, "2k k"]) -> Float[Array, "2k k"]:
+            return lax.map(lambda x: self._iterate(x).gradient, points)
+
+        informed = point if self.informed else self._iterate(point.x)
+        return central_hessian(gradients, informed, self.constrained, self.objective.rough)
+
+    def individuals(self, x: Float[Array, " k"]) -> Individuals:
+        """The members at these coordinates of the population."""
+        _, modes, z = self.call(PopulationObjective.evaluate, self.objective, lax.stop_gradient(x))
+        results = self.call(member_scores, self.objective.member, False, z)[2]
+        return Individuals(z, modes.is_mode(), results)
+
+    def _iterate(self, x: Float[Array, " k"]) -> Iterate:
+        return self.call(PopulationObjective.evaluate, self.objective, x)[0]
