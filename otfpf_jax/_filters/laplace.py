@@ -75,7 +75,7 @@ class Laplace(AbstractFilter):
         stepping = self._stepping
         one_pass = gaussian_method(SigmaForecast.of(model, stepping), stepping, model, task)
         # Where the one pass is exact, there is nothing to take back.
-        if not isinstance(one_pass, Stepwise) or one_pass.forecast.needs_known_start:
+        if not isinstance(one_pass, Stepwise) or one_pass.needs_known_start:
             return one_pass
         exact = one_pass.forecast.uses_transitions
         tangent = None if exact else TangentForecast(stepping, model.discrete)

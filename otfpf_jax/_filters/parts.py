@@ -106,10 +106,11 @@ def gaussian_method(
     exact = is_linear(model) and stepping.solver is None
     if exact and model.sensor is None:
         return exact_method(MomentsStart(), model, task.parallel)
-    update = KalmanUpdate() if model.sensor is None else MomentMatching()
+    known = not (task.uncertain_start or task.smoothing or task.diffuse) and has_known_path(model)
+    update = KalmanUpdate() if model.sensor is None else MomentMatching(known)
     if exact:
         forecast = LinearForecast()
-    elif not (task.uncertain_start or task.smoothing) and has_known_path(model):
+    elif known:
         forecast = KnownPath.of(model, stepping)
     return Stepwise(MomentsStart(), forecast, update)
 

@@ -21,7 +21,7 @@ from .._models.sensors.channels import is_gaussian
 
 
 def default_filter(model: AbstractModel) -> AbstractFilter:
-    """`Kalman()` where that is exact, and otherwise `UKF()`, or `Laplace()` from a diffuse start."""
+    """`Kalman()` where that is exact, else `Laplace()` from a diffuse start, and else `UKF()`."""
     if is_linear(model) and is_gaussian(model.sensor):
         return Kalman()
     return Laplace() if model.prior._diffuse else UKF()

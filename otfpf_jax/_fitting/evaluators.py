@@ -30,8 +30,8 @@ def space_of(params: PyTree, records: list[AbstractRecord], rescale: bool) -> Sp
         return Space.of(params, rescale)
     if count_series(records) < 2:
         raise ValueError(
-            "`Random` parameters differ between records, but `data` is one record. Give a list with "
-            "a record for each member of the population, or take `Random` out."
+            "`Random` parameters differ between records, but `data` is one record. Give a list "
+            "with a record for each member of the population, or take `Random` out."
         )
     return Population.of(params, rescale)
 

@@ -300,8 +300,8 @@ def search_warnings(
         vanished = spreads & uncertainty.at_bound & (fitted.random_sd is not None)
         if zero := listing(vanished):
             yield (
-                f"The standard deviation {zero} has run to zero, where it has no standard error: the "
-                "records differ no more than chance explains. Take `Random` off that parameter."
+                f"The standard deviation {zero} has run to zero, where it has no standard error: "
+                "the records differ no more than chance explains. Take `Random` off that parameter."
             )
         if confounded := listing(uncertainty.confounded):
             yield (

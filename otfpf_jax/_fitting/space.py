@@ -100,6 +100,10 @@ class Space(eqx.Module):
         """Coordinates in the structure of the parameters, with `None` for what is fixed."""
         return _shaped_like(self._map(lambda leaf: leaf._start()), x)
 
+    def places(self) -> PyTree:
+        """Each coordinate's index in x, in the same structure."""
+        return _shaped_like(self._map(lambda leaf: leaf._start()), np.arange(len(self.start())))
+
     def constrained(self) -> Bool[Array, " k"]:
         """Which coordinates are logarithms or the like, and so have no units."""
         return flattened(
@@ -162,7 +166,7 @@ class Space(eqx.Module):
         )
 
 
-def _shaped_like(tree: PyTree, vector: Array) -> PyTree:
+def _shaped_like(tree: PyTree, vector: Array | np.ndarray) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, unflattened(vector, [leaf.shape for leaf in leaves]))
 

@@ -169,7 +169,7 @@ class Doubt(NamedTuple):
 
     @staticmethod
     def of_components(bad: Bool[Array, " d"], row: Int[Array, ""] | int) -> "Doubt":
-        """A doubt about some components. Its numbers are the first, and flags for those after it."""
+        """A doubt about some components. It stores the first, and flags for those after it."""
         first, most = bad.argmax(), 2 * _FLAGS
         # The last flag stands for all the components from there on.
         places = (jnp.arange(len(bad)) - first).clip(0, most - 1)

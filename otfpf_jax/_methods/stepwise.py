@@ -95,6 +95,11 @@ class Stepwise(AbstractMethod):
     def has_backward_pass(self) -> bool:
         return self.way_back is not None
 
+    @property
+    def needs_known_start(self) -> bool:
+        """As in `Capabilities`."""
+        return self.forecast.needs_known_start or self.update.needs_known_start
+
     def backward_pass(
         self, model: AbstractModel, beliefs: AbstractBelief, backward: PyTree, padding: Array | None
     ) -> AbstractBackwardPass:
@@ -179,6 +184,6 @@ class Stepwise(AbstractMethod):
             takes_sensors=self.update.takes_sensors,
             uses_transitions=self.forecast.uses_transitions,
             fixed_dt=self.forecast.fixed_dt,
-            needs_known_start=self.forecast.needs_known_start,
+            needs_known_start=self.needs_known_start,
             holds_points=self.update.holds_points,
         )

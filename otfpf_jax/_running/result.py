@@ -181,7 +181,7 @@ class Result(LightModule):
 
     @property
     def _judged(self) -> Bool[Array, "T m"]:
-        """The readings that have an innovation, which those that settle a diffuse start have not."""
+        """The readings that have an innovation. Those that settle a diffuse start have none."""
         return self.observed & ~(jnp.isinf(self.y_var) & (self.innovations == 0))
 
     def doubts(self) -> list[str]:

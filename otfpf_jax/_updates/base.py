@@ -80,6 +80,11 @@ class AbstractUpdate(LightModule, Generic[Prediction, Belief]):
         """Whether its derivative holds some points fixed, which its value lets move."""
         return False
 
+    @property
+    def needs_known_start(self) -> bool:
+        """Whether it is right only if the first belief has no variance."""
+        return False
+
     @abc.abstractmethod
     def __call__(
         self, model: AbstractModel, prediction: Prediction, key: Key

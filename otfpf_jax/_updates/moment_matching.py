@@ -12,6 +12,7 @@ Minka (2001), "A family of algorithms for approximate Bayesian inference".
 import math
 from typing import NamedTuple, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,13 +24,14 @@ from .._beliefs.moments import Moments
 from .._beliefs.predictions import EnsemblePrediction, GaussianPrediction
 from .._checks import AnyArray
 from .._jax.draws import Key
+from .._jax.tracing import without_derivatives
 from .._linalg.conditioning import condition_factor, differentiable
 from .._linalg.factored import Factored
 from .._linalg.frames import Frame
 from .._linalg.kernels import diagonal, matmul
 from .._models.base import AbstractModel
 from .._models.intervals import Interval
-from .._models.sensors.base import Evidence, Forecast, Sample
+from .._models.sensors.base import AbstractLaw, Evidence, Forecast, Sample
 from .._models.sensors.channels import Group, channels_with, groups
 from .base import AbstractUpdate, Expected, Narrowing, Report
 from .kalman import backward_kernel, contradiction
@@ -37,17 +39,25 @@ from .kalman import backward_kernel, contradiction
 
 @final
 class MomentMatching(AbstractUpdate[GaussianPrediction, Moments]):
-    """Moment matching for a Gaussian belief."""
+    """Moment matching for a Gaussian belief. A state that is `known` exactly needs no integral."""
+
+    known: bool = eqx.field(static=True, default=False)
 
     gaussian = True
     takes_sensors = True
+
+    @property
+    def needs_known_start(self) -> bool:
+        return self.known
 
     def __call__(
         self, model: AbstractModel, prediction: GaussianPrediction, key: Key
     ) -> tuple[Moments, Report]:
         interval, d = prediction.interval, len(prediction.state.large)
         expected = prediction.observation.large + prediction.observation.small
-        shift, cov, report = condition(model, prediction.cov, expected, interval, prediction.floors)
+        shift, cov, report = condition(
+            model, prediction.cov, expected, interval, prediction.floors, known=self.known
+        )
         mean, residue = prediction.state.plus(shift[:d])
         own = Factored(cov.matrix[:d, :d], cov.factor[:d, :d])
         backward = backward_kernel(cov, shift[d:]) if interval.smoothing else None
@@ -117,6 +127,7 @@ def condition(
     interval: Interval,
     floors: Float[Array, " m"] | None = None,
     power: Array | float = 1.0,
+    known: bool = False,
 ) -> Conditioned:
     """Conditions a Gaussian on the interval's observation.
 
@@ -125,6 +136,7 @@ def condition(
         expected: The channels' means.
         floors: As in `GaussianPrediction`. By default they are found from `joint`.
         power: The exponent that tempers the likelihoods of the non-normal channels.
+        known: Whether their outputs have no variance, and no derivative in one.
     """
     m, non_normal = len(expected), channels_with(model.sensor, len(expected))
     if floors is None:
@@ -140,7 +152,7 @@ def condition(
     report = report._replace(narrowing=Narrowing(*[jnp.zeros_like(expected)] * 2))
     for group in groups(model.sensor, m, interval.inputs, expected.dtype):
         places = np.cumsum(non_normal)[group.channels] - 1
-        now, report = _match_moments(group, places, now, interval, power, report)
+        now, report = _match_moments(group, places, now, interval, power, known, report)
     rest = slice(int(non_normal.sum()), None)
     cov = Factored(now.cov.matrix[rest, rest], now.cov.factor[rest])
     return Conditioned(now.shift[rest], cov.compress() if len(cov.factor) else cov, report)
@@ -175,12 +187,26 @@ def _normal_channels(
     )
 
 
+def _evidence(
+    law: AbstractLaw, sample: Sample, output: Forecast, power: Array | float, known: bool
+) -> Evidence:
+    if not known:
+        return law.evidence(sample, output, power)
+    # The innovation still comes from the integrals, which are dropped unless it is read.
+    innovation = without_derivatives(lambda x: law.evidence(sample, x, power).innovation, output)
+    zero = jnp.zeros_like(innovation)
+    return Evidence(
+        power * law.log_density(sample.y, output.mean), zero, zero, zero + 1, innovation
+    )
+
+
 def _match_moments(
     group: Group,
     places: np.ndarray,
     now: _Progress,
     interval: Interval,
     power: Array | float,
+    known: bool,
     report: Report,
 ) -> tuple[_Progress, Report]:
     """Conditions on a group's channels in turn. Their outputs are at these `places` in `now`."""
@@ -193,7 +219,7 @@ def _match_moments(
         zero = 0 * lax.stop_gradient(y)
         evidence = lax.cond(
             observed,
-            lambda output: group.law(k).evidence(Sample(y, observed, key), output, power),
+            lambda output: _evidence(group.law(k), Sample(y, observed, key), output, power, known),
             lambda _: Evidence(zero, zero, zero, zero + 1, zero),
             Forecast(expected + now.shift[place], column[place]),
         )

@@ -135,7 +135,9 @@ def test_a_model_file_may_come_from_notepad(read, encoding):
 
 def test_a_fitted_file_keeps_everything_and_every_digit(read):
     text = MODEL.replace("volume", r"a \"b\" \\ é").replace("rate =", '"τ" =').replace("rate", "τ")
-    written = format_fitted(read(text), {"τ": 0.1 + 0.2}, {"τ": math.inf})
+    written = format_fitted(
+        read(text), {"estimate": {"τ": 0.1 + 0.2}, "stderr": {"τ": math.inf}}, {}
+    )
     expected = tomllib.loads(text) | {"version": 1}
     expected["parameters"]["τ"] |= {"estimate": 0.1 + 0.2, "stderr": math.inf}
     assert tomllib.loads(written) == expected

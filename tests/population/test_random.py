@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import populations
+import mixed_models
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
@@ -59,11 +59,11 @@ def test_one_effect_gives_the_analysis_of_variance():
 
 
 def test_correlated_effects_on_ragged_records_agree_with_mixed_lm():
-    found = populations.lines()
+    found = mixed_models.lines()
     start = {"b": fpf.Random(np.zeros(2), fpf.Covariance(np.eye(2))), "R": fpf.Positive(1.0)}
     fitted, peer = (
-        fpf.fit(populations.line, start, populations.line_records(found)),
-        populations.mixed_lm(found),
+        fpf.fit(mixed_models.line, start, mixed_models.line_records(found)),
+        mixed_models.mixed_lm(found),
     )
     sd = np.diag(peer.cov_re) ** 0.5
     assert fitted.converged and fitted.names[3:] == ("sd(b[0])", "sd(b[1])", "corr(b[0], b[1])")
@@ -98,7 +98,7 @@ def test_a_plain_start_serves_data_in_other_units(unit):
 @pytest.mark.slow
 @pytest.mark.parametrize(("limit", "greatest"), [(None, -177.741), (2.0, -164.165)])
 def test_theophylline(limit, greatest):
-    arguments, keywords = populations.theophylline_problem(limit)
+    arguments, keywords = mixed_models.theophylline_problem(limit)
     fitted = fpf.fit(*arguments, **keywords)
     assert fitted.converged and abs(fitted.log_likelihood - greatest) < 0.05
     if limit is None:
@@ -125,7 +125,7 @@ def test_a_skewed_integrand_gets_more_nodes():
         )
 
     fitted = fpf.fit(build, fpf.Random(0.0), records_of(counts))
-    best = optimize.minimize(lambda p: -populations.poisson_answer(counts, *p).sum(), [-2, 3])
+    best = optimize.minimize(lambda p: -mixed_models.poisson_answer(counts, *p).sum(), [-2, 3])
     assert fitted._integration.nodes > 9 and fitted.converged
     assert (abs(fitted.estimates - best.x) < 0.05 * np.diag(fitted.cov) ** 0.5).all()
 
@@ -174,7 +174,7 @@ def test_other_ways_to_fit_agree(way):
 
 @pytest.mark.slow
 def test_a_nonlinear_sde_with_doses_and_covariates():
-    """The drift is linear in disguise, so that SciPy's normal law gives each member's likelihood."""
+    """The drift is linear in disguise, so SciPy's normal law gives each member's likelihood."""
     rng, t = np.random.default_rng(0), np.arange(6.0)
     doses, weights = np.array([0, 2, 0, 0, 1, 0.0]), rng.uniform(1, 2, 10)
 

@@ -119,7 +119,7 @@ Entries: TypeAlias = Expression | tuple["Entries", ...]
 
 
 def read_entries(value: object, names: Collection[str], infinite: bool = False) -> Entries:
-    """Parse a TOML value, in which the given names may appear, and `inf` if it may be `infinite`."""
+    """Parse a TOML value, in which the given names may appear, and with `infinite` also `inf`."""
     _check_rectangular(value)
     return _parse_entries(value, names, infinite)
 

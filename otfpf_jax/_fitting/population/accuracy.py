@@ -69,8 +69,8 @@ class Integration(eqx.Module):
             messages.append(
                 "The effects' posterior is too far from normal for the integral over them: its "
                 f"log-likelihood is out by about {self.error:.2f}, and a finer rule would move an "
-                f"estimate by {self.move:.1f} standard errors. Use fewer `Random` parameters, or put "
-                "them on a scale on which they act more linearly."
+                f"estimate by {self.move:.1f} standard errors. Use fewer `Random` parameters, or "
+                "put them on a scale on which they act more linearly."
             )
         return messages
 
@@ -109,10 +109,10 @@ def refined(
 class _Placement(NamedTuple):
     """A member's most probable coordinates near the estimates: offset + slope x."""
 
-    offset: Float[Array | np.ndarray, "*n z"]
-    slope: Float[Array | np.ndarray, "*n z k"]
+    offset: Float[Array, "*n z"]
+    slope: Float[Array, "*n z k"]
 
-    def __call__(self, x: Float[Array, " k"]) -> Float[Array | np.ndarray, "*n z"]:
+    def __call__(self, x: Float[Array, " k"]) -> Float[Array, "*n z"]:
         return self.offset + self.slope @ x
 
 
@@ -132,11 +132,11 @@ class AtTheModes:
 
     def __init__(self, evaluator: HostPopulation, x: Float[Array, " k"]):
         step = np.finfo(x.dtype).eps ** (1 / 3)
-        ends = [
-            [evaluator.expected_members(x + h * e) for e in np.eye(len(x), dtype=x.dtype)]
-            for h in (step, -step)
+        moves = np.diag(np.full(len(x), step, x.dtype))
+        changes = [
+            evaluator.expected_members(x + e) - evaluator.expected_members(x - e) for e in moves
         ]
-        slope = np.subtract(*ends).transpose(1, 2, 0) / (2 * step)
+        slope = evaluator.xp.stack(changes, 2) / (2 * step)
         self._placement = _Placement(evaluator.individuals(x).z - slope @ x, slope)
         self._evaluator, self.constrained = evaluator, evaluator.constrained
         build = _PlacedBuild(evaluator.objective.member.parametric)

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable
 from typing import NamedTuple, final
 
-import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -17,7 +16,15 @@ from ..searches.differences import central_hessian
 from ..traced import AbstractTracedEvaluator
 from ..traits import Traits
 from .modes import Expansion, Guess, Integrand, most_probable, of_each
-from .objective import Law, Members, PopulationObjective, iterate_from, law_at, member_scores
+from .objective import (
+    Law,
+    Members,
+    PopulationObjective,
+    iterate_from,
+    law_at,
+    member_results,
+    member_scores,
+)
 from .quadrature import Rule, integrated
 from .space import Population
 
@@ -30,7 +37,7 @@ _SLACK = 0.01
 
 
 class Individuals(NamedTuple):
-    """Each member's most probable coordinates, whether they were found, and the filter's results."""
+    """The members' most probable coordinates, whether they were found, and the filter's results."""
 
     z: Members
     found: Bool[Array, " n"]
@@ -83,13 +90,15 @@ class HostPopulation(AbstractHostEvaluator):
         super().__init__(parametric, traits, expected, bar)
         _settle_options(self, self.objective, search)
         self._compile.quickly = self.is_little(expected * likelihood.rows * traits.row_cost)
-        example = np.tile(self.objective.space.member.start(), (likelihood.series, 1))
+        example = self._all_at_start()
         try:
             self._scores = self._compiled(example)
         except (TypeError, NotImplementedError):
             # A function that has only a reverse-mode rule raises when forward mode is compiled.
             self.objective = _objective(plain, traits, forward=False)
             self._scores = self._compiled(example)
+        # The other programs are small, or are run only a few times.
+        self._compile.quickly, self._compile.expected = True, 1
 
     def _compiled(self, example: Members) -> Callable:
         constants = self.objective.member, self.objective.forward
@@ -105,7 +114,7 @@ class HostPopulation(AbstractHostEvaluator):
 
     def hessian(self, point: Iterate) -> Float[Array, "k k"]:
         def gradients(points: Float[Array, "2k k"]) -> Float[Array, "2k k"]:
-            return np.array([self._visit(x, self.rule).point.gradient for x in points])
+            return self.xp.array([self._visit(x, self.rule).point.gradient for x in points])
 
         informed = point if self.informed else self._visit(point.x, self.rule).point
         with np.errstate(all="ignore"):
@@ -119,7 +128,7 @@ class HostPopulation(AbstractHostEvaluator):
 
     def results_at(self, z: Members) -> list[BatchResult]:
         """What the filter finds for members with these coordinates."""
-        return jax.device_get(self._scores(z)[2])
+        return self.call(member_results, self.objective.member, z)
 
     def expected_members(self, x: Float[Array, " k"]) -> Members:
         """The members' most probable coordinates near the best point, without a search."""
@@ -127,7 +136,7 @@ class HostPopulation(AbstractHostEvaluator):
         return integrand.coordinates(self._guess(integrand).u)
 
     def reconsidered(self, x: Float[Array, " k"], rule: Rule) -> Iterate:
-        """The iterate by another rule. Each member first tries for a better mode, from the centre."""
+        """The iterate by another rule, after a search from u = 0 for better modes."""
         point, integrand, modes = self._visit(x, self.rule)
         with np.errstate(all="ignore"):
             other = most_probable(integrand, Guess.at_centre(len(modes.u), integrand.loadings))
@@ -143,11 +152,16 @@ class HostPopulation(AbstractHostEvaluator):
     def require_finite(self, start: Iterate) -> None:
         if not start.finite:
             centre = self.objective.space.member.start()
-            results = self.results_at(np.tile(centre, (self.objective.likelihood.series, 1)))
+            results = self.results_at(self._all_at_start())
             self.explain_failure(start, results, self.objective.member, centre)
 
+    def _all_at_start(self) -> Members:
+        return self.xp.tile(
+            self.objective.space.member.start(), (self.objective.likelihood.series, 1)
+        )
+
     def _visit(self, x: Float[Array, " k"], rule: Rule) -> _Visit:
-        x = np.asarray(x, self.start.dtype)
+        x = self.xp.asarray(x, self.start.dtype)
         law, slopes = self.call(law_at, self.objective.parametric, x)
         integrand = self._integrand(law)
         with np.errstate(all="ignore"):
@@ -157,8 +171,8 @@ class HostPopulation(AbstractHostEvaluator):
 
     def _integrand(self, law: Law) -> Integrand:
         def scores(points: Float[Array, "points n z"]) -> tuple[Array, Array]:
-            values, gradients = zip(*(self._scores(z)[:2] for z in points), strict=True)
-            return np.array(values), np.array(gradients)
+            values, gradients = zip(*(self._scores(z) for z in points), strict=True)
+            return self.xp.array(values), self.xp.array(gradients)
 
         return Integrand(scores, *law[:2], self.objective.rough, self.while_loop)
 
@@ -174,7 +188,7 @@ class HostPopulation(AbstractHostEvaluator):
 
 @final
 class TracedPopulation(AbstractTracedEvaluator):
-    """Each search for the modes starts from the centre, since a traced program remembers nothing."""
+    """Each search for the modes starts from u = 0, since a traced program remembers nothing."""
 
     objective: PopulationObjective
 
@@ -198,7 +212,7 @@ class TracedPopulation(AbstractTracedEvaluator):
     def individuals(self, x: Float[Array, " k"]) -> Individuals:
         """The members at these coordinates of the population."""
         _, modes, z = self.call(PopulationObjective.evaluate, self.objective, lax.stop_gradient(x))
-        results = self.call(member_scores, self.objective.member, False, z)[2]
+        results = self.call(member_results, self.objective.member, z)
         return Individuals(z, modes.is_mode(), results)
 
     def _iterate(self, x: Float[Array, " k"]) -> Iterate:

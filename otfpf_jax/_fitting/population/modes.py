@@ -154,7 +154,7 @@ class Guess(NamedTuple):
         of_data = (known.vectors * (known.values - 1).clip(0)[:, None]) @ known.vectors.mT
         pull = modes.u + times(of_data, modes.u) + (new.centre - old.centre) @ modes.jacobian
         bend = np.eye(len(places), dtype=change.dtype) + change.T @ of_data @ change
-        curvatures = Curvatures.of(np.where(np.isfinite(bend), bend, 1))
+        curvatures = Curvatures.of(backend(bend).where(np.isfinite(bend), bend, 1))
         return Guess(times(curvatures.power(-1), pull @ change), curvatures)
 
 

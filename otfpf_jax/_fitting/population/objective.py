@@ -44,24 +44,28 @@ def law_at(parametric: ParametricModel, x: Float[Array, " k"]) -> tuple[Law, Law
     return law(x), jax.jacrev(law)(x)
 
 
+def member_results(member: Objective, z: Members) -> list[BatchResult]:
+    """What the filter finds for members with these coordinates."""
+    return member.likelihood.of_each(member.parametric.model_at, z)[1]
+
+
 def member_scores(
     member: Objective, forward: bool, z: Members
-) -> tuple[Float[Array, " n"], Members, list[BatchResult]]:
-    """Each member's log-likelihood at its own coordinates, its gradient, and the filter's results."""
+) -> tuple[Float[Array, " n"], Members]:
+    """Each member's log-likelihood at its own coordinates, and its gradient."""
 
-    def values(z: Members) -> tuple[Float[Array, " n"], list[BatchResult]]:
-        found, results = member.likelihood.of_each(member.parametric.model_at, z)
-        return found.astype(z.dtype), results
+    def values(z: Members) -> Float[Array, " n"]:
+        return member.likelihood.of_each(member.parametric.model_at, z)[0].astype(z.dtype)
 
     if not forward:
-        found, pull_back, results = jax.vjp(values, z, has_aux=True)
-        return found, pull_back(jnp.ones_like(found))[0], results
+        found, pull_back = jax.vjp(values, z)
+        return found, pull_back(jnp.ones_like(found))[0]
 
-    def along(unit: Float[Array, " z"]) -> tuple:
-        return jax.jvp(values, (z,), (jnp.broadcast_to(unit, z.shape),), has_aux=True)
+    def along(unit: Float[Array, " z"]) -> tuple[Array, Array]:
+        return jax.jvp(values, (z,), (jnp.broadcast_to(unit, z.shape),))
 
     with forward_mode_only(True):
-        return jax.vmap(along, out_axes=(None, 1, None))(jnp.eye(z.shape[1], dtype=z.dtype))
+        return jax.vmap(along, out_axes=(None, 1))(jnp.eye(z.shape[1], dtype=z.dtype))
 
 
 def iterate_from(x: Float[Array, " k"], law: Law, slopes: Law, marginal: Marginal) -> Iterate:
@@ -108,7 +112,7 @@ class PopulationObjective(eqx.Module):
     def evaluate(self, x: Float[Array, " k"]) -> tuple[Iterate, Expansion, Members]:
         """The iterate, the members' modes, and their coordinates there."""
         law, slopes = law_at(self.parametric, x)
-        scores = jax.jit(lambda z: member_scores(self.member, self.forward, z)[:2])
+        scores = jax.jit(lambda z: member_scores(self.member, self.forward, z))
         integrand = Integrand(partial(lax.map, scores), *law[:2], self.rough, traced_loop)
         with jax.default_matmul_precision("highest"):
             modes = most_probable(integrand, Guess.at_centre(self.likelihood.series, law.loadings))

@@ -29,7 +29,7 @@ _DRAWS = 512
 
 
 class Rule(NamedTuple):
-    """So many nodes along each of the effects. Zero stands for `_DRAWS` fixed random ones in all."""
+    """So many nodes along each effect. Zero stands for `_DRAWS` fixed random ones in all."""
 
     nodes: int
     effects: int

@@ -65,8 +65,7 @@ class Population(eqx.Module):
             return Space.of(jax.tree.map(centre, params, is_leaf=is_marked), rescale)
 
         member, effects, spreads, held = plain(False), [], [], set()
-        numbered = member.unravel(np.arange(len(member.start())))
-        places = dict(jax.tree.leaves_with_path(numbered))
+        places = dict(jax.tree.leaves_with_path(member.places()))
         for path, leaf in jax.tree.leaves_with_path(params, is_leaf=is_marked):
             if isinstance(leaf, Random):
                 own = tuple(places[path].ravel().tolist())

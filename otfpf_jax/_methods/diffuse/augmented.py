@@ -128,7 +128,7 @@ class Augmented(AbstractMethod):
 
         assert isinstance(given.carry, Moments)
         last = Diffuse(given.carry, columns, evidence, first.units)
-        kept = jax.vmap(lambda *x: snapshot(Diffuse(*x, first.units)))(
+        kept = jax.vmap(lambda m, A, known: snapshot(Diffuse(m, A, known, first.units)))(
             given.snapshots, *block.kept((slopes.mean, each))
         )
         unsettled = jnp.broadcast_to(
@@ -156,8 +156,8 @@ def _units(
             direct = observation_matrix(model, interval)
             through, added = matmul(direct, flow), matmul(jnp.abs(direct), noise)
         seen, scatter = interval.observed, jnp.sqrt(interval.noise.variances) + added
-        loadings = (jnp.abs(matmul(x, columns)) * seen[:, None] for x in (direct, through))
-        return *loadings, jnp.where(seen, scatter, 0), noise.max()
+        direct, through = (jnp.abs(matmul(x, columns)) * seen[:, None] for x in (direct, through))
+        return direct, through, jnp.where(seen, scatter, 0), noise.max()
 
     direct, through, scatter, noise = (x.max(0) for x in block.map(sizes))
     scatter = jnp.where(scatter > 0, scatter, jnp.where(noise > 0, noise, 1))
@@ -207,7 +207,8 @@ def _least_squares_pass(
         return evidence, (evidence, residuals)
 
     last, outputs, _ = block.scan(one_row, first.evidence, equations)
-    return last, *outputs
+    each, residuals = outputs
+    return last, each, residuals
 
 
 def _reading(

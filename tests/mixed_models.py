@@ -33,7 +33,7 @@ def theophylline_problem(limit=None):
 
 
 def lines(records=12, sd=(1.0, 0.4), correlation=0.6, seed=0):
-    """Records of different lengths on lines of their own, with a gap. Returns each one's t and y."""
+    """The t and y of records of different lengths, on lines of their own, with a gap."""
     rng, found = np.random.default_rng(seed), []
     cov = np.outer(sd, sd) * np.array([[1, correlation], [correlation, 1]])
     for _ in range(records):
