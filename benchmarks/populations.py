@@ -11,6 +11,7 @@ import resource
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -57,8 +58,8 @@ def population(build, n, seed):
 
 
 def in_a_new_process(function, *arguments):
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def fit_theophylline(limit):
@@ -82,7 +83,12 @@ def fit_twice(build, n):
         start = time.perf_counter()
         fitted = fpf.fit(build, START, records, check=False)
         seconds.append(time.perf_counter() - start)
-    found = {"model": build.__name__, "records": n, "first (s)": seconds[0], "again (s)": seconds[1]}
+    found = {
+        "model": build.__name__,
+        "records": n,
+        "first (s)": seconds[0],
+        "again (s)": seconds[1],
+    }
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return found | {"steps": int(fitted.steps), "peak (MB)": peak}
 
@@ -92,16 +98,19 @@ def cost():
 
 
 def coverage():
+    """The share of 95% intervals that hold the truth, for each estimate and for its logarithm."""
     rows = []
-    for build, count in (decay, 400), (growth, 100):
-        fits = [fpf.fit(build, START, population(build, 50, k), check=False) for k in range(count)]
-        estimates = np.array([x.estimates for x in fits])
-        errors = np.array([np.diag(x.cov) for x in fits]) ** 0.5
-        for k, name in enumerate(fits[0].names):
-            row = {"model": build.__name__, "converged": sum(bool(x.converged) for x in fits)}
-            row |= {"parameter": name, "truth": TRUTH[name], "mean": estimates[:, k].mean()}
-            covered = abs(estimates[:, k] - TRUTH[name]) < 1.96 * errors[:, k]
-            rows.append(row | {"±": estimates[:, k].std() / count**0.5, "covered": covered.mean()})
+    for build, n, count in (decay, 50, 400), (decay, 200, 400), (growth, 50, 100):
+        estimates, errors = np.zeros((2, count, len(TRUTH)))
+        for k in range(count):
+            fitted = fpf.fit(build, START, population(build, n, k), check=False)
+            assert fitted.converged and fitted.names == tuple(TRUTH)
+            estimates[k], errors[k] = fitted.estimates, np.diag(fitted.cov) ** 0.5
+        for (name, truth), x, error in zip(TRUTH.items(), estimates.T, errors.T, strict=True):
+            row = {"model": build.__name__, "records": n, "parameter": name, "truth": truth}
+            row |= {"mean": x.mean(), "±": x.std() / count**0.5}
+            row["covered"] = np.mean(abs(x - truth) < 1.96 * error)
+            rows.append(row | {"by logarithm": np.mean(abs(np.log(x / truth)) < 1.96 * error / x)})
     return rows
 
 

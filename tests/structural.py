@@ -83,6 +83,15 @@ def channels(rows=30):
     return case
 
 
+def many_channels(rows=20):
+    """Enough independent channels to be taken a few at a time, with a third missing."""
+    rng = np.random.default_rng(5)
+    C = np.tile(rng.normal(size=(24, 2)), (rows, 1, 1))
+    case = drawn(np.eye(2), 0.1 * np.eye(2), C, np.diag(rng.uniform(0.5, 2, 24)), [np.inf] * 2, 6)
+    case.y[rng.uniform(size=case.y.shape) < 1 / 3] = case.y[0, 1:] = np.nan
+    return case
+
+
 def noise_free(rows=30):
     """An integrated random walk that is read exactly."""
     C = np.tile([1.0, 0], (rows, 1, 1))

@@ -40,7 +40,7 @@ class Gaussian(eqx.Module):
     mean: Float[Array, " d"]
     _cov: Array
     # The components whose variance is infinite. They decide which program is compiled.
-    _diffuse: tuple[int, ...] = eqx.field(static=True)
+    _diffuse: tuple[int, ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, mean: RealArrayLike, cov: RealArrayLike):
         self.mean = as_float("mean", mean, lambda shape: shape or (1,))

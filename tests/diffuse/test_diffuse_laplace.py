@@ -21,7 +21,8 @@ def counts(rows=40):
     return structural.regression(X, y, 1.0), peer
 
 
-@pytest.mark.parametrize("single", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("single", [False, True])
 def test_a_poisson_regression_is_that_of_statsmodels(single):
     case, peer = counts()
     case, tolerance = (case.single(), 1e-3) if single else (case, 1e-6)

@@ -5,9 +5,9 @@ import pickle
 import hard_starts
 import jax
 import jax.numpy as jnp
+import mixed_models
 import numpy as np
 import optax
-import mixed_models
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats

@@ -13,6 +13,7 @@ from ..._models.base import AbstractModel
 from ..covariates import Extras
 from ..likelihood import BatchResult, ParametricModel
 from ..searches.base import Outcome
+from ..searches.curvature import Curvature
 from ..space import Space
 from .evaluators import HostPopulation
 
@@ -87,14 +88,8 @@ def refined(
     while True:
         best, curvature, finer = outcome.history.best, outcome.curvature, evaluator.rule.finer()
         own, true = evaluator.evaluate(best.x), evaluator.reconsidered(best.x, finer)
-        error, move = float(true.value - own.value), np.nan
-        if curvature is not None:
-            root = np.asarray(curvature.covariance_root())
-            step, errors = (
-                root @ (root.T @ (true.gradient - own.gradient)),
-                np.linalg.norm(root, axis=1),
-            )
-            move = float((abs(step[errors > 0]) / errors[errors > 0]).max(initial=0))
+        error = float(true.value - own.value)
+        move = np.nan if curvature is None else _move(curvature, true.gradient - own.gradient)
         allowed = _NOTICEABLE_ERROR * evaluator.objective.likelihood.series**0.5
         if minimise is None or not (abs(error) > allowed or move > _NOTICEABLE_MOVE):
             return outcome, (error, move)
@@ -104,6 +99,14 @@ def refined(
         evaluator.take_rule(evaluator.rule if found_modes else finer)
         evaluator.start = best.x
         outcome = minimise(evaluator)
+
+
+def _move(curvature: Curvature, change: Float[Array, " k"]) -> float:
+    """The most that this change in the gradient moves a coordinate, in its standard errors."""
+    errors = np.linalg.norm(curvature.covariance_root(), axis=1)
+    return float(
+        (abs(curvature.newton_step(change))[errors > 0] / errors[errors > 0]).max(initial=0)
+    )
 
 
 class _Placement(NamedTuple):
