@@ -42,8 +42,10 @@ class Diffuse(AbstractBelief):
     @staticmethod
     def along(gaussian: Moments, directions: Float[Array, "d q"]) -> "Diffuse":
         """The moments, with an infinite variance added along each column."""
-        evidence = LeastSquares.empty(directions.shape[1], directions)
-        return Diffuse(gaussian, directions, evidence, evidence.offset)
+        # A column of zeros has nothing to settle, so it counts as settled.
+        root = jnp.diag(~directions.any(0)).astype(directions.dtype)
+        zeros = jnp.zeros(len(root), root.dtype)
+        return Diffuse(gaussian, directions, LeastSquares(root, zeros, zeros), zeros)
 
     @property
     def mean(self) -> Float[Array, " d"]:
@@ -76,20 +78,26 @@ class Diffuse(AbstractBelief):
 
     def image(self) -> Image:
         """The law of A δ."""
-        floors = weakest_couplings(self.gaussian.var, self.units)
-        return self.evidence.solved().through(self.columns, floors)
+        variances = jax.lax.stop_gradient(self.gaussian.var)
+        floors = weakest_slopes(self.columns, variances, self.units)
+        return self.evidence.solved().through(self.columns, jnp.sqrt(variances)[:, None] * floors)
 
 
-def weakest_couplings(
-    variances: Float[Array, " n"], units: Float[Array, " q"]
-) -> Float[Array, "n q"]:
-    """The least slopes in δ that count, for quantities that have these variances given δ.
+def weakest_slopes(
+    columns: Float[Array, "d q"], variances: Float[Array, " d"], units: Float[Array, " q"]
+) -> Float[Array, " q"]:
+    """The least slopes in δ that count, for a quantity whose standard deviation given δ is one.
 
-    A weaker one is rounding in the model's own matrices, as is the sin π in a season's last
-    harmonic.
+    They are a tiny share of the state's own steepest. A weaker one is rounding in the model's
+    matrices, as is the sin π in a season's last harmonic.
     """
-    share, deviations = max(1e-12, 4 * epsilon(units)), jnp.sqrt(jax.lax.stop_gradient(variances))
-    return share * deviations[:, None] / jnp.where(units > 0, units, jnp.inf)
+    columns, variances = jax.lax.stop_gradient((columns, variances))
+    steepest = (
+        jnp.abs(columns) * jnp.where(variances > 0, variances, jnp.inf)[:, None] ** -0.5
+    ).max(0)
+    return max(1e-12, 4 * epsilon(units)) * jnp.minimum(
+        steepest, jnp.where(units > 0, 1 / units, 0)
+    )
 
 
 def is_unsettled(belief: AbstractBelief) -> bool:

@@ -8,12 +8,13 @@ log-Jacobian is added to the objective, so the optimum does not depend on the ma
 import abc
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from .._arrays import RealArrayLike, as_float, owned
 from .._checks import Fault, backend, first_fault, is_traced, not_finite, validate
@@ -180,12 +181,12 @@ class Covariance(AbstractConstraint):
         )
 
     def _constrain(self, x: Array) -> Array:
-        return jnp.exp(x) if self.value.ndim < 2 else gram(self._root(x))
-
-    def _root(self, x: Array) -> Float[Array, "d d"]:
-        """L."""
+        if self.value.ndim < 2:
+            return jnp.exp(x)
         d = len(self.value)
-        return jnp.exp(0.5 * x[:d, None]) * identity(d, x).at[np.tril_indices(d, -1)].set(x[d:])
+        return gram(
+            jnp.exp(0.5 * x[:d, None]) * identity(d, x).at[np.tril_indices(d, -1)].set(x[d:])
+        )
 
     def _logarithmic(self) -> Bool[np.ndarray, "..."]:
         if self.value.ndim < 2:
@@ -254,7 +255,9 @@ class Random(eqx.Module):
     """
 
     value: Array | AbstractConstraint
-    sd: AbstractConstraint | Fixed
+    # The standard deviations, or the Cholesky factor of correlated effects' covariance.
+    _root: Array
+    _fixed_sd: bool = eqx.field(static=True)
     # Whether the population's value is held, as it is along a profile.
     _held: bool = eqx.field(static=True)
 
@@ -272,11 +275,12 @@ class Random(eqx.Module):
         start = self.value._start() if isinstance(self.value, AbstractConstraint) else self.value
         if not start.size:
             raise ValueError("`x` of `Random` must hold a number, but is empty.")
-        self.sd, self._held = _spread(sd, start.shape), False
+        self._root, self._fixed_sd = _spread(sd, start.shape), isinstance(sd, Fixed)
+        self._held = False
 
 
-def _spread(sd: object, shape: tuple[int, ...]) -> AbstractConstraint | Fixed:
-    """The `sd` of a `Random` leaf whose coordinates have this shape, with one for each of them."""
+def _spread(sd: Any, shape: tuple[int, ...]) -> Array:
+    """The `_root` of a `Random` leaf whose coordinates have this shape."""
     if isinstance(sd, Bounded | Random):
         raise TypeError(
             f"`sd` must be a number, `Covariance` or `Fixed`, but is {type(sd).__name__}."
@@ -287,8 +291,8 @@ def _spread(sd: object, shape: tuple[int, ...]) -> AbstractConstraint | Fixed:
                 f"`sd` must be a `Covariance` of shape ({n}, {n}), for the {n} number(s) that `x` "
                 f"is free in, but has shape {sd.value.shape}."
             )
-        return sd
-    value = as_float("sd", sd.value if isinstance(sd, AbstractConstraint | Fixed) else sd)  # type: ignore[arg-type]
+        return as_float("sd", (jnp if is_traced(sd) else np).linalg.cholesky(sd.value))
+    value = as_float("sd", sd.value if isinstance(sd, AbstractConstraint | Fixed) else sd)
     if value.shape not in ((), shape):
         raise ValueError(
             f"`sd` must be a number or have shape {shape}, but has shape {value.shape}."
@@ -297,7 +301,7 @@ def _spread(sd: object, shape: tuple[int, ...]) -> AbstractConstraint | Fixed:
     each = xp.broadcast_to(xp.asarray(value), shape) ** (0.5 if isinstance(sd, Covariance) else 1)
     if xp is np and not ((each > 0) & (each < np.inf)).all():
         raise ValueError(f"`sd` must be positive and finite, but is {value}.")
-    return Fixed(each) if isinstance(sd, Fixed) else Positive(each)
+    return as_float("sd", each.ravel())
 
 
 def is_marked(node: object) -> bool:

@@ -168,6 +168,9 @@ def report(problem: Problem, attempt: Attempt, check: Check) -> tuple[Fit, Uncer
     if curvature is not None and jacobian is not None:
         with np.errstate(all="ignore"):
             uncertainty = curvature.uncertainty(jacobian, evaluator.constrained)
+            if isinstance(parametric.space, Population):
+                alone = xp.linalg.norm(jacobian * curvature.scale[None], axis=1)
+                uncertainty = parametric.space.with_bounds(uncertainty, estimates, alone)
             stderr = parametric.space.like_params(uncertainty.cov.diagonal() ** 0.5)
     log_likelihood, values = penalty - best.value, -history.values
     count = count_observed(records, xp)

@@ -118,6 +118,12 @@ KINDS = {
         "with a regressor that is always zero, or the readings cannot tell them apart, or there "
         "are too few rows. Give them a finite prior, or leave one out."
     ),
+    "weak": (
+        "By {when}, the readings say nothing, or no more than rounding could, of where state "
+        "component(s) {components} started. So an infinite variance there may have been lost, and "
+        "the likelihood with it. The model forgets that start before it is read, or nearly repeats "
+        "it in another component. Give a finite prior to what is stable, and centre any regressor."
+    ),
 }
 # The kinds that are about a method's own approximation, and not about the model or the precision.
 OF_APPROXIMATION = (

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
 from .._beliefs.base import AbstractBelief
 from .._beliefs.diffuse import Diffuse
@@ -12,7 +13,8 @@ from .._data.timeline import Steps
 from .._engine.blocks import Block
 from .._filters.contract import Contract
 from .._jax.scans import shifted
-from .._methods.base import Track
+from .._methods.base import Settling, Track
+from .._models.base import AbstractModel
 from .._models.intervals import Interval
 from .._models.linear import is_linear
 from .._models.sensors.channels import for_warnings
@@ -83,7 +85,7 @@ def doubts_about(
     last_row = len(steps.span) - 1 - (0 if padding is None else padding.sum())
     if track.settling is not None:
         found = misfits(innovations, steps.observed & ~track.settling.readings, None, None)
-        found["diffuse"] = Doubt.of_components(track.settling.left[-1], last_row)
+        found |= _diffuse_doubts(model, track.settling, last_row)
     elif track.unresolved is None:
         found = misfits(innovations, steps.observed, track.ess, n)
     else:
@@ -101,3 +103,17 @@ def doubts_about(
         | rounding_doubts(notes.losses, model, steps, clock, resumed, padding)
         | growth_doubts(model, monitor.tally, notes.growth, last_row)
     )
+
+
+def _diffuse_doubts(
+    model: AbstractModel, settling: Settling, last_row: Int[Array, ""] | int
+) -> dict[str, Doubt]:
+    left, weak, components = settling.left[-1], settling.weak[-1], model.prior._diffuse
+    # A state that goes on under another prior no longer says which components its start had.
+    if len(components) == len(weak):
+        weak = jnp.zeros_like(left).at[jnp.array(components)].set(weak)
+    infinite = Doubt.of_components(left, last_row)
+    return {
+        "diffuse": infinite,
+        "weak": Doubt.of_components(weak, last_row).unless(infinite.present),
+    }

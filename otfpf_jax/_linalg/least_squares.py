@@ -15,12 +15,22 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .factored import Factored
-from .kernels import UNROLLED, diagonal, epsilon, identity, invert_lower, matmul, row_norms
+from .kernels import (
+    UNROLLED,
+    cholesky,
+    diagonal,
+    epsilon,
+    gram,
+    identity,
+    invert_lower,
+    matmul,
+    row_norms,
+)
 
 
 def cancelled(like: Array) -> float:
     """A sum counts as zero if it is below this share of its terms."""
-    return epsilon(like) ** 0.6
+    return epsilon(like) ** 0.75
 
 
 class Equation(NamedTuple):
@@ -28,11 +38,13 @@ class Equation(NamedTuple):
 
     Attributes:
         terms: For each entry of v, the size of the terms that it is the sum of.
+        floors: An entry of v that is below its floor cannot settle a direction.
     """
 
     v: Float[Array, " q"]
     e: Float[Array, ""]
     terms: Float[Array, " q"]
+    floors: Float[Array, " q"]
 
 
 class Residual(NamedTuple):
@@ -62,18 +74,11 @@ class LeastSquares(NamedTuple):
     offset: Float[Array, " q"]
     squares: Float[Array, " q"]
 
-    @staticmethod
-    def empty(q: int, like: Array) -> "LeastSquares":
-        """No equation yet."""
-        zeros = jnp.zeros((q, q), like.dtype)
-        return LeastSquares(zeros, zeros[0], zeros[0])
-
-    def including(
-        self, equation: Equation, floors: Float[Array, " q"]
-    ) -> tuple["LeastSquares", Residual]:
-        """With one more equation. An entry of v below its floor cannot settle a direction."""
+    def including(self, equation: Equation) -> tuple["LeastSquares", Residual]:
+        """With one more equation."""
         squares = lax.stop_gradient(self.squares + equation.terms**2)
-        floors = floors + cancelled(squares) * jnp.sqrt(squares)
+        least = float(jnp.finfo(squares.dtype).tiny) ** 0.4
+        floors = equation.floors + cancelled(squares) * jnp.sqrt(squares) + least
         places = jnp.arange(len(squares))
 
         def rotate(rest: tuple[Array, Array], own: tuple[Array, ...]) -> tuple[tuple, tuple]:
@@ -81,7 +86,7 @@ class LeastSquares(NamedTuple):
             x, free = jnp.where(places == place, v, 0).sum(), pivot == 0
             skipped = free & (jnp.abs(x) <= floor)
             pivot, x = jnp.where(skipped, 1, pivot), jnp.where(skipped, 0, x)
-            reciprocal = lax.rsqrt(pivot**2 + x**2)
+            reciprocal = 1 / jnp.hypot(pivot, x)
             cos, sin = pivot * reciprocal, x * reciprocal
             rest = jnp.where(places > place, cos * v - sin * row, 0), cos * e - sin * z
             notes = jnp.where(free, reciprocal, cos), free & ~skipped
@@ -94,6 +99,35 @@ class LeastSquares(NamedTuple):
         residual = Residual(left, jnp.exp(jnp.log(factors).sum()), settled.any())
         return LeastSquares(root, offset, squares), residual
 
+    def refined(
+        self, v: Float[Array, "n q"], e: Float[Array, " n"]
+    ) -> tuple["LeastSquares", Array]:
+        """The same from all its equations at once, and the sum of their squared residuals.
+
+        The values are those of `self` but for rounding. The derivatives are right also in an entry
+        that was too small to settle a direction, which `including` has left out. With R as their
+        preconditioner, the normal equations have nearly the unit matrix, and so lose no accuracy.
+        """
+        root, offset, squares = lax.stop_gradient(self)
+        free, solution = diagonal(root) == 0, LeastSquares(root, offset, squares).solved()
+        white = matmul(v, solution.spread).T
+        residuals = e - matmul(v, matmul(solution.spread, offset))
+        lower = cholesky(gram(white) + jnp.diag(free))
+        turned = matmul(invert_lower(lower), white)
+        explained = matmul(turned, residuals)
+        root = jnp.triu(matmul(lower.T, root) + matmul(turned, matmul(v, solution.null)))
+        found = LeastSquares(root, matmul(lower.T, offset) + explained, squares)
+        return found, (residuals**2).sum() - (explained**2).sum()
+
+    def log_pivots(self) -> Float[Array, ""]:
+        """The sum of the logarithms of R's pivots, without those that are zero."""
+        pivots = diagonal(self.root)
+        return jnp.log(jnp.where(pivots == 0, 1, pivots)).sum()
+
+    def is_weak(self) -> Bool[Array, " q"]:
+        """Which unknowns are free, or so nearly free that rounding may have decided it."""
+        return diagonal(self.root) <= epsilon(self.root) ** 0.6 * jnp.sqrt(self.squares)
+
     def solved(self) -> "Solution":
         """The law of δ, in the limit of a prior N(0, κ I) as κ grows without bound."""
         free, unit = diagonal(self.root) == 0, identity(len(self.root), self.root)
@@ -103,7 +137,7 @@ class LeastSquares(NamedTuple):
         # In the units in which all the unknowns have equal terms, a null vector errs alike in each.
         sizes = jnp.sqrt(self.squares)
         lengths = row_norms(lax.stop_gradient(null.T) * sizes)
-        scales = jnp.where(free[:, None], unit, lengths / jnp.where(free, 1, sizes)[:, None])
+        scales = jnp.where(free[:, None], unit, lengths / jnp.where(sizes > 0, sizes, 1)[:, None])
         orthonormal = matmul(null, invert_lower(lower).T)
         log_volume = jnp.log(diagonal(lower)).sum()
         return Solution(spread, self.offset, null, scales * free, orthonormal, log_volume)

@@ -161,10 +161,12 @@ class Settling(NamedTuple):
     Attributes:
         readings: Those that made an infinite variance finite, and so have no innovation.
         left: The components whose variance is still infinite at the end of each row's block.
+        weak: The entries of the start that are by then still free, or within rounding of it.
     """
 
     readings: Bool[Array, "T m"]
     left: Bool[Array, "T d"]
+    weak: Bool[Array, "T q"]
 
 
 class Track(NamedTuple):

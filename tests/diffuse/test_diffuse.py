@@ -357,3 +357,51 @@ def test_a_state_file_of_version_3_opens_and_goes_on():
     result = fpf.run(KALMAN, model, fpf.Samples([2], [7.0]), state=state)
     close(result.mean, [[7, 2]])
     close(result.cov, [[[2, 1], [1, 1]]])
+
+
+@pytest.mark.slow
+def test_derivatives_in_a_loading_of_zero():
+    """Two channels of two random walks. At first only the one that has the loading is read."""
+    C = np.tile([[0.0, 1], [1, 0]], (12, 1, 1))
+    case = structural.drawn(np.diag([1, 0.8]), np.eye(2), C, np.eye(2), [np.inf] * 2, 0)
+    case.y[:3, 1] = np.nan
+
+    def own(c, variance):
+        prior, C = fpf.Gaussian([0, 0], variance), jnp.array([[c, 1], [1, 0]])
+        model = fpf.DiscreteLinearModel(F=case.F, C=C, prior=prior)
+        result = fpf.run(KALMAN, model, fpf.Samples(np.arange(12), case.y))
+        return jnp.r_[
+            result.log_likelihood, result.log_likelihoods.sum(), result.mean[3], result.var[4]
+        ]
+
+    exact, wide = (jax.jit(jax.jacfwd(lambda c, x=x: own(c, x))) for x in (np.inf, 1e8))
+    close(exact(0.0), wide(0.0), 1e-6)
+    close(exact(1e-9), wide(0.0), 1e-6)
+
+
+@pytest.mark.slow
+def test_the_gradient_beside_a_tiny_loading_of_a_slope():
+    C, F = np.tile([1.0, 1e-7], (15, 1, 1)), np.array([[1, 1], [0, 0.9]])
+    case = structural.drawn(F, np.eye(2), C, np.eye(1), [np.inf] * 2, 0)
+
+    def own(q):
+        return fpf.run(KALMAN, case.model(Q=q), case.data()).log_likelihood
+
+    ends = [case._replace(Q=q * np.eye(2)).by_statsmodels().llf for q in (1 + 1e-5, 1 - 1e-5)]
+    close(jax.grad(own)(1.0), (ends[0] - ends[1]) / 2e-5, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_stable_start_behind_a_gap_stays_infinite_or_is_said_to_be_lost():
+    def run(F, gap):
+        model = fpf.DiscreteLinearModel(F=F, C=[1, 1], prior=fpf.Gaussian([0, 0], np.inf))
+        y = np.r_[np.full(gap, np.nan), np.sin(np.arange(10))]
+        return fpf.run(KALMAN, model, fpf.Samples(np.arange(len(y)), y))
+
+    # A gap only changes the volume of the flat prior.
+    F = np.diag([1, 0.3])
+    late = run(F, 40)
+    assert late.trusted
+    close(late.log_likelihood, run(F, 0).log_likelihood - 40 * np.log(0.3))
+    with pytest.warns(fpf.FilterWarning, match=r"of where state component\(s\) 1 started"):
+        run([[1, -0.0475], [1, 0]], 40)

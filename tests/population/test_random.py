@@ -76,6 +76,30 @@ def test_correlated_effects_on_ragged_records_agree_with_mixed_lm():
     assert_allclose([x["b"] for x in fitted.individual], own, atol=1e-5)
 
 
+def test_a_correlation_that_runs_to_one_leaves_the_deviations_their_errors():
+    rng, t = np.random.default_rng(0), np.arange(5.0)
+    # The noise has no level and no slope, so that each record's line is exactly its own.
+    found = [
+        (t, z * (1 + 0.5 * t) + rng.normal() * np.array([2, -1, -2, -1, 2]))
+        for z in rng.normal(0, 3, 12)
+    ]
+    start = {"b": fpf.Random(np.zeros(2), fpf.Covariance(np.eye(2))), "R": fpf.Positive(1.0)}
+    with pytest.warns(fpf.FitWarning, match=r"flat in corr\(b\[0\], b\[1\]\), as") as caught:
+        fitted = fpf.fit(mixed_models.line, start, mixed_models.line_records(found))
+    assert len(caught) == 1 and np.isfinite(np.diag(fitted.cov)[:-1]).all()
+    assert_allclose(
+        [fitted.estimates[-1], fitted.random_sd["b"][1] / fitted.random_sd["b"][0]],
+        [1, 0.5],
+        rtol=1e-5,
+    )
+
+
+def test_one_reading_for_each_record_cannot_tell_the_two_spreads_apart():
+    with pytest.warns(fpf.FitWarning, match=r"cannot tell apart.* R, sd\(c\)") as caught:
+        fpf.fit(constant, START, records_of(GROUPS[:, :1]))
+    assert len(caught) == 1
+
+
 def test_a_standard_deviation_that_runs_to_zero_is_said_to():
     groups = GROUPS - 0.9 * GROUPS.mean(1, keepdims=True)
     with pytest.warns(fpf.FitWarning, match=r"sd\(c\) has run to zero") as caught:
@@ -85,11 +109,12 @@ def test_a_standard_deviation_that_runs_to_zero_is_said_to():
     assert_allclose(fitted.stderr["c"], (groups.var() / groups.size) ** 0.5, rtol=1e-3)
 
 
-@pytest.mark.parametrize("unit", [1e-3, 1e3])
-def test_a_plain_start_serves_data_in_other_units(unit):
+@pytest.mark.parametrize(("unit", "origin"), [(1e-6, 0), (100, 500), (1e6, 0), (1, 1e6)])
+def test_a_plain_start_serves_data_in_other_units(unit, origin):
+    groups = unit * GROUPS + origin
     fitted, (estimates, errors) = (
-        fpf.fit(constant, START, records_of(unit * GROUPS)),
-        one_way(unit * GROUPS),
+        fpf.fit(constant, START, records_of(groups)),
+        one_way(groups),
     )
     assert_allclose(fitted.estimates, estimates, rtol=1e-5)
     assert_allclose(np.diag(fitted.cov) ** 0.5, errors, rtol=1e-3)

@@ -70,8 +70,9 @@ class Integration(eqx.Module):
             messages.append(
                 "The effects' posterior is too far from normal for the integral over them: its "
                 f"log-likelihood is out by about {self.error:.2f}, and a finer rule would move an "
-                f"estimate by {self.move:.1f} standard errors. Use fewer `Random` parameters, or "
-                "put them on a scale on which they act more linearly."
+                f"estimate by {self.move:.1f} standard errors. Each record may say too little, "
+                "as one of all zeros does. Hold the spread by `sd=Fixed(...)`, or put the `Random` "
+                "parameters on a scale on which they act more linearly."
             )
         return messages
 

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ..host import AbstractHostEvaluator
 from ..likelihood import BatchResult, Objective
-from ..searches.base import AbstractEvaluator, AbstractSearch, Iterate
+from ..searches.base import AbstractSearch, Iterate
 from ..searches.differences import central_hessian
 from ..traced import AbstractTracedEvaluator
 from ..traits import Traits
@@ -30,8 +30,6 @@ from .space import Population
 
 # Forward mode compiles far sooner, and is used for members with up to so many coordinates.
 _MOST_FOR_FORWARD = 12
-# The members' gradients show the information once they are so many for each coordinate.
-_MEMBERS_FOR_SCORING = 4
 # A rough likelihood may stray from the integral of its gradient by this much.
 _SLACK = 0.01
 
@@ -52,15 +50,6 @@ def _objective(plain: Objective, traits: Traits, forward: bool) -> PopulationObj
     return PopulationObjective(
         parametric, likelihood, Rule.first(len(space.places)), forward, rough
     )
-
-
-def _settle_options(
-    evaluator: AbstractEvaluator, objective: PopulationObjective, search: AbstractSearch
-) -> None:
-    """Sets what the two evaluators tell a search in the same way."""
-    many = objective.likelihood.series >= _MEMBERS_FOR_SCORING * len(evaluator.start)
-    evaluator.informed = search.uses_information and many and objective.parametric.penalty is None
-    evaluator.slack = max(evaluator.slack, _SLACK * objective.rough)
 
 
 class _Visit(NamedTuple):
@@ -88,7 +77,7 @@ class HostPopulation(AbstractHostEvaluator):
         each = len(self.rule.points()[0]) + 8 * self.rule.effects
         expected = each * search.expected_gradients(len(parametric.space.start()))
         super().__init__(parametric, traits, expected, bar)
-        _settle_options(self, self.objective, search)
+        self.informed, self.slack = False, max(self.slack, _SLACK * self.objective.rough)
         self._compile.quickly = self.is_little(expected * likelihood.rows * traits.row_cost)
         example = self._all_at_start()
         try:
@@ -110,15 +99,15 @@ class HostPopulation(AbstractHostEvaluator):
             self._best is None or visit.point.value <= self._best.point.value
         ):
             self._best = visit
-        return visit.point if self.informed else visit.point._replace(information=None)
+        return visit.point._replace(information=None)
 
     def hessian(self, point: Iterate) -> Float[Array, "k k"]:
         def gradients(points: Float[Array, "2k k"]) -> Float[Array, "2k k"]:
             return self.xp.array([self._visit(x, self.rule).point.gradient for x in points])
 
-        informed = point if self.informed else self._visit(point.x, self.rule).point
+        informed = self._visit(point.x, self.rule).point
         with np.errstate(all="ignore"):
-            return central_hessian(gradients, informed, self.constrained, self.objective.rough)
+            return central_hessian(self, gradients, informed, self.objective.rough)
 
     def individuals(self, x: Float[Array, " k"]) -> Individuals:
         """The members at these coordinates of the population."""
@@ -178,7 +167,7 @@ class HostPopulation(AbstractHostEvaluator):
 
     def _guess(self, integrand: Integrand) -> Guess:
         if (best := self._best) is not None:
-            # A standard deviation may have been rounded to zero.
+            # A standard deviation may be exactly zero.
             with contextlib.suppress(np.linalg.LinAlgError):
                 return Guess.after(
                     best.modes, best.integrand, integrand, self.objective.space.places
@@ -196,18 +185,17 @@ class TracedPopulation(AbstractTracedEvaluator):
         super().__init__(plain.parametric, traits)
         self.objective = _objective(plain, traits, forward=False)
         self.rule = self.objective.rule
-        _settle_options(self, self.objective, search)
+        self.informed, self.slack = False, max(self.slack, _SLACK * self.objective.rough)
 
     def evaluate(self, x: Float[Array, " k"]) -> Iterate:
-        point = self._iterate(x)
-        return point if self.informed else point._replace(information=None)
+        return self._iterate(x)._replace(information=None)
 
     def hessian(self, point: Iterate) -> Float[Array, "k k"]:
         def gradients(points: Float[Array, "2k k"]) -> Float[Array, "2k k"]:
             return lax.map(lambda x: self._iterate(x).gradient, points)
 
-        informed = point if self.informed else self._iterate(point.x)
-        return central_hessian(gradients, informed, self.constrained, self.objective.rough)
+        informed = self._iterate(point.x)
+        return central_hessian(self, gradients, informed, self.objective.rough)
 
     def individuals(self, x: Float[Array, " k"]) -> Individuals:
         """The members at these coordinates of the population."""

@@ -69,7 +69,11 @@ def member_scores(
 
 
 def iterate_from(x: Float[Array, " k"], law: Law, slopes: Law, marginal: Marginal) -> Iterate:
-    """f and its gradient. The information is the scatter of the members' own gradients."""
+    """f and its gradient.
+
+    The information is the scatter of the members' own gradients. It only sizes the differences for
+    the Hessian, since far from the optimum it is far too large to guide a search.
+    """
     xp = backend(x)
     scores = marginal.of_centre @ slopes.centre
     scores = scores + xp.einsum("nzr,zrk->nk", marginal.of_loadings, slopes.loadings)

@@ -2,9 +2,13 @@
 
 A member's unconstrained coordinates are z = c + B u, for its r standard normal effects u. The
 population's own coordinates x give the centre c, and the standard deviations and correlations in B.
+
+Those coordinates are the entries of B themselves, of either sign, and not their logarithms. The
+likelihood is even in each column of B. So a standard deviation of zero is an ordinary point, which
+a search can reach or leave, and not the far end of a plateau. See Bates, Mächler, Bolker and Walker
+(2015), "Fitting linear mixed-effects models using lme4".
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,18 +18,35 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._arrays import cast, flattened, unflattened
-from ..._linalg.kernels import gram, row_norms
-from ..parameters import Covariance, Fixed, Random, is_marked
+from ..._arrays import flattened, unflattened
+from ..._checks import backend, is_traced
+from ..._linalg.kernels import gram, safe_sqrt
+from ..parameters import Fixed, Random, is_marked
+from ..searches.curvature import Uncertainty
 from ..space import Space, name_of
+
+# A fit converges to within 3% of a standard error, so a smaller share of one counts as zero.
+_AS_GOOD_AS_ZERO = 0.05
 
 
 class _Effect(NamedTuple):
-    """A `Random` leaf: its name, the shape of its coordinates, and their places in z."""
+    """A `Random` leaf: its name, the shape of its coordinates, and their places in z.
+
+    Attributes:
+        fitted: Whether its spread is.
+    """
 
     name: str
     shape: tuple[int, ...]
     places: tuple[int, ...]
+    fitted: bool
+    correlated: bool
+
+    def free_entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the entries that are fitted in its Cholesky factor."""
+        n = len(self.places) * self.fitted
+        rows, columns = np.tril_indices(n) if self.correlated else np.diag_indices(n)
+        return rows, columns
 
     def labels(self) -> list[str]:
         return [self.name + (str(list(index)) if index else "") for index in np.ndindex(self.shape)]
@@ -42,13 +63,14 @@ class Population(eqx.Module):
     Attributes:
         shared: The parameters at the centre. Their coordinates are the first of x.
         member: A member's parameters, whose coordinates are z.
-        spreads: A list with each effect's `sd`. Their coordinates are the last of x.
+        spreads: The start of each effect's Cholesky factor. The last of x are their free entries,
+            each in units of its row's standard deviation at the start.
         fitted: The places in z of the `shared` coordinates.
     """
 
     shared: Space
     member: Space
-    spreads: Space
+    spreads: list[Float[Array, "n n"]]
     effects: tuple[_Effect, ...] = eqx.field(static=True)
     fitted: tuple[int, ...] = eqx.field(static=True)
 
@@ -65,17 +87,18 @@ class Population(eqx.Module):
             return Space.of(jax.tree.map(centre, params, is_leaf=is_marked), rescale)
 
         member, effects, spreads, held = plain(False), [], [], set()
+        dtype = member.start().dtype
         places = dict(jax.tree.leaves_with_path(member.places()))
         for path, leaf in jax.tree.leaves_with_path(params, is_leaf=is_marked):
             if isinstance(leaf, Random):
                 own = tuple(places[path].ravel().tolist())
-                effects.append(_Effect(name_of(path), places[path].shape, own))
-                spreads.append(leaf.sd)
+                root, xp = leaf._root, jnp if is_traced(leaf) else np
+                kind = not leaf._fixed_sd, root.ndim == 2
+                effects.append(_Effect(name_of(path), places[path].shape, own, *kind))
+                spreads.append(xp.asarray(root if root.ndim == 2 else xp.diag(root), dtype))
                 held |= set(own if leaf._held else ())
         fitted = tuple(k for k in range(len(member.start())) if k not in held)
-        dtype = member.start().dtype
-        spaces = (plain(True).in_precision(dtype), member, Space(spreads).in_precision(dtype))
-        return Population(*spaces, tuple(effects), fitted)
+        return Population(plain(True).in_precision(dtype), member, spreads, tuple(effects), fitted)
 
     @property
     def places(self) -> list[int]:
@@ -92,7 +115,7 @@ class Population(eqx.Module):
 
     def deviations(self, x: Float[Array, " k"]) -> PyTree:
         """The standard deviations in the structure of the parameters, with zero for the others."""
-        each = row_norms(jax.scipy.linalg.block_diag(*self._roots(x)))
+        each = _deviations(jax.scipy.linalg.block_diag(*self._roots(x)))
         z = jnp.zeros(len(self.member.start()), x.dtype).at[np.array(self.places)].set(each)
         return self.member.unravel(z)
 
@@ -103,17 +126,19 @@ class Population(eqx.Module):
         return jax.tree.map_with_path(lambda k, x: found[k] if name_of(k) in names else x, zeros)
 
     def start(self) -> Float[Array, " k"]:
-        return flattened([self.shared.start(), self.spreads.start()])
+        pairs = zip(self.spreads, self.effects, strict=True)
+        own = [(root / _units(root))[effect.free_entries()] for root, effect in pairs]
+        return flattened([self.shared.start(), own])
 
     def unravel(self, x: Float[Array, " k"]) -> PyTree:
-        first, last = self._split(x)
-        return self.shared.unravel(first), self.spreads.unravel(last)
+        first, *spreads = self._split(x)
+        return self.shared.unravel(first), spreads
 
     def constrained(self) -> Bool[Array, " k"]:
-        return flattened([self.shared.constrained(), self.spreads.constrained()]).astype(bool)
+        return self._with_spreads(self.shared.constrained())
 
     def logarithmic(self) -> Bool[Array, " k"]:
-        return flattened([self.shared.logarithmic(), self.spreads.logarithmic()]).astype(bool)
+        return self._with_spreads(self.shared.logarithmic())
 
     def params(self, x: Float[Array, " k"]) -> PyTree:
         return self.shared.params(self._split(x)[0])
@@ -125,38 +150,62 @@ class Population(eqx.Module):
         return self.shared.like_params(entries)
 
     def entries(self, x: Float[Array, " k"]) -> Float[Array, " entries"]:
-        found = [self.shared.entries(self._split(x)[0])]
-        for spread, root in zip(self.spreads.template, self._roots(x), strict=True):
-            if not isinstance(spread, Fixed):
-                found.append(row_norms(root))
-            if _correlates(spread):
-                found.append(gram(root / found[-1][:, None])[np.tril_indices(len(root), -1)])
-        return cast(jnp.concatenate(found), x.dtype)
+        found = [jnp.asarray(self.shared.entries(self._split(x)[0]), x.dtype)]
+        for effect, root in zip(self.effects, self._roots(x), strict=True):
+            if effect.fitted:
+                found.append(_deviations(root))
+            if effect.correlated:
+                correlations = gram(root / jnp.where(found[-1] > 0, found[-1], 1)[:, None])
+                found.append(correlations[np.tril_indices(len(root), -1)])
+        return jnp.concatenate(found)
 
     def names(self) -> tuple[str, ...]:
         found = list(self.shared.names())
-        for spread, effect in zip(self.spreads.template, self.effects, strict=True):
+        for effect in self.effects:
             labels = effect.labels()
-            if not isinstance(spread, Fixed):
+            if effect.fitted:
                 found += [f"sd({label})" for label in labels]
-            if _correlates(spread):
+            if effect.correlated:
                 pairs = zip(*np.tril_indices(len(labels), -1), strict=True)
                 found += [f"corr({labels[j]}, {labels[i]})" for i, j in pairs]
         return tuple(found)
 
+    def with_bounds(
+        self,
+        found: Uncertainty,
+        entries: Float[Array, " entries"],
+        errors: Float[Array, " entries"],
+    ) -> Uncertainty:
+        """The same, with a standard deviation of zero or a correlation of ±1 at its bound.
+
+        The `errors` are the entries' standard errors if each coordinate were the only unknown.
+        """
+        xp, names = backend(entries), self.names()
+        own = np.arange(len(names)) >= len(self.shared.names())
+        is_sd = np.array([name.startswith("sd(") for name in names])
+        near = xp.where(is_sd, entries, 1 - abs(entries)) <= _AS_GOOD_AS_ZERO * errors
+        at_bound = own & (near | found.at_bound) & ~found.confounded
+        cov = found.cov + xp.diag(xp.where(at_bound, np.inf, 0).astype(entries.dtype))
+        return Uncertainty(cov, found.confounded, xp.where(own, at_bound, found.at_bound))
+
+    def _with_spreads(self, flags: Bool[Array, " shared"]) -> Bool[Array, " k"]:
+        return flattened([flags, np.zeros(len(self.start()) - len(flags), bool)]).astype(bool)
+
     def _split(self, x: Float[Array, " k"]) -> list[Array]:
-        return unflattened(x, [(len(self.fitted),), (len(x) - len(self.fitted),)])
+        return unflattened(
+            x, [(len(self.fitted),), *(e.free_entries()[0].shape for e in self.effects)]
+        )
 
     def _roots(self, x: Float[Array, " k"]) -> Iterator[Float[Array, "n n"]]:
-        """For each effect, the Cholesky factor of its covariance."""
-        parts = self.spreads.unravel(self._split(x)[1])
-        for spread, part, effect in zip(self.spreads.template, parts, self.effects, strict=True):
-            if _correlates(spread):
-                yield spread._root(part)
-                continue
-            sd = spread.value if isinstance(spread, Fixed) else spread._constrain(part)
-            yield jnp.diag(jnp.reshape(sd, math.prod(effect.shape)))
+        """For each effect, a triangular factor of its covariance."""
+        for start, part, effect in zip(self.spreads, self._split(x)[1:], self.effects, strict=True):
+            scaled = jnp.asarray(start / _units(start)).at[effect.free_entries()].set(part)
+            yield _units(start) * scaled
 
 
-def _correlates(spread: object) -> bool:
-    return isinstance(spread, Covariance)
+def _units(root: Float[Array, "n n"]) -> Float[Array, "n 1"]:
+    return (root**2).sum(1, keepdims=True) ** 0.5
+
+
+def _deviations(root: Float[Array, "n n"]) -> Float[Array, " n"]:
+    return safe_sqrt((root**2).sum(1))

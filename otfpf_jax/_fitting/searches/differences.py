@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._checks import backend
-from .base import Iterate
+from .base import AbstractEvaluator, Iterate
 from .curvature import Curvature
 
 Vector = Float[Array, " k"]
@@ -96,24 +96,47 @@ def hessian_by_differences(
     return hessian if reliable else None
 
 
+class _Try(NamedTuple):
+    unfinished: Bool[Array, ""]
+    number: Int[Array, ""]
+    steps: Vector
+    hessian: Float[Array, "k k"]
+
+
 def central_hessian(
+    evaluator: AbstractEvaluator,
     gradients: Callable[[Float[Array, "2k k"]], Float[Array, "2k k"]],
     point: Iterate,
-    constrained: Bool[Array, " k"],
     rough: bool,
 ) -> Float[Array, "k k"]:
-    """The Hessian from one try of each step, which is sized by the point's information.
+    """The Hessian from all its columns at once, on the host or in a program.
 
-    It suits a gradient that is costly, and has no derivative of its own to fall back on.
+    It suits a gradient that has no derivative of its own to fall back on. The first steps are sized
+    by the point's information.
     """
-    xp, x = backend(point.x), point.x
+    xp, x, share = evaluator.xp, point.x, _ROUGH.step if rough else 10 * _DOUBLE.step
     assert point.information is not None
-    errors = xp.minimum(
-        point.information.diagonal() ** -0.5, xp.where(constrained, 1, abs(x).clip(1))
-    )
-    steps = (_ROUGH.step if rough else 10 * _DOUBLE.step) * errors
-    found = gradients(x[None] + xp.concatenate([xp.diag(steps), -xp.diag(steps)]))
-    return _by_longer_steps((found[: len(x)] - found[len(x) :]).T / (2 * steps[None]), steps)
+
+    def steps_for(bends: Vector, otherwise: Vector) -> Vector:
+        steps = xp.where(abs(bends) > 0, share * abs(bends) ** -0.5, otherwise)
+        return xp.where(evaluator.constrained, xp.minimum(steps, share), steps)
+
+    def attempt(last: _Try) -> _Try:
+        moves = xp.diag(last.steps)
+        found = gradients(x[None] + xp.concatenate([moves, -moves]))
+        hessian = (found[: len(x)] - found[len(x) :]).T / (2 * last.steps[None])
+        steps = steps_for(hessian.diagonal(), last.steps)
+        again = (abs(xp.log(steps / last.steps)) > np.log(_LEEWAY)).any() & (
+            last.number + 1 < _MOST_TRIES
+        )
+        steps = steps.clip(last.steps / _LEEWAY**4, last.steps * _LEEWAY**4)
+        return _Try(again, last.number + 1, steps, _by_longer_steps(hessian, last.steps))
+
+    usual = share * abs(x).clip(1)
+    steps = xp.minimum(steps_for(point.information.diagonal(), usual), usual)
+    return evaluator.while_loop(
+        attempt, _Try(xp.asarray(True), xp.asarray(0), steps, point.information)
+    ).hessian
 
 
 def _by_longer_steps(hessian: Float[Array, "k k"], steps: Vector) -> Float[Array, "k k"]:

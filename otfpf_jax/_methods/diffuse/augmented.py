@@ -18,7 +18,6 @@ De Jong (1991), "The diffuse Kalman filter". The likelihood is that of Durbin an
 """
 
 import dataclasses
-from functools import partial
 from typing import NamedTuple, final
 
 import jax
@@ -28,7 +27,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ..._beliefs.backward import BackwardKernel
 from ..._beliefs.base import AbstractBelief
-from ..._beliefs.diffuse import Diffuse, weakest_couplings
+from ..._beliefs.diffuse import Diffuse, weakest_slopes
 from ..._beliefs.moments import Moments
 from ..._forecasts.linear import observation_matrix
 from ..._jax.draws import standard_normal
@@ -55,6 +54,7 @@ from ..base import (
 )
 from ..smoother import sampled_paths, smoothed_laws, through_padding
 from ..three_passes import Mean, ThreePasses, mean_step
+from .regression import regression
 
 
 class _Slopes(NamedTuple):
@@ -110,44 +110,45 @@ class Augmented(AbstractMethod):
         )
         given, updates = self.filter.with_updates(model, first.gaussian, block, lambda x: x)
         columns, slopes, terms = _column_pass(model, first.columns, updates, blind)
-        equations = Equation(slopes.innovations, given.rows.readings.innovations, terms)
-        evidence, each, residuals = _least_squares_pass(first, equations, block)
-
+        before = shifted((first.columns, first.gaussian.var), (slopes.mean, given.rows.var))
+        floors = jax.vmap(weakest_slopes, (0, 0, None))(*before, first.units)
+        errors, each_floors = (
+            given.rows.readings.innovations,
+            jnp.broadcast_to(floors[:, None], terms.shape),
+        )
+        equations = Equation(slopes.innovations, errors, terms, each_floors)
         peaks = jax.vmap(lambda x: x.log_peak())(updates)
-        shares = peaks + (jnp.log(residuals.shrinkage) - 0.5 * residuals.value**2).sum(1)
-        # The total needs the volumes at the ends alone, so a fit never solves for each row's δ.
-        ends = jax.tree.map(lambda *x: jnp.stack(x), first.evidence, evidence)
-        volumes = jax.vmap(LeastSquares.solved)(ends).log_volume
-        solutions = jax.vmap(LeastSquares.solved)(shifted(first.evidence, each))
-        total = shares.sum() - (volumes[1] - volumes[0])
-        shares -= jnp.diff(solutions.log_volume, append=volumes[1])
-        readings = given.rows.readings._replace(log_likelihoods=shares)
-        readings = jax.vmap(partial(_reading, first.units))(
-            readings, solutions, slopes.expected, residuals
-        )
+        found = regression(first.evidence, equations, block)
 
+        readings = given.rows.readings._replace(log_likelihoods=peaks + found.shares)
+        readings = jax.vmap(_reading)(
+            readings, found.before, slopes.expected, floors, found.residuals
+        )
         assert isinstance(given.carry, Moments)
-        last = Diffuse(given.carry, columns, evidence, first.units)
+        last = Diffuse(given.carry, columns, found.last, first.units)
         kept = jax.vmap(lambda m, A, known: snapshot(Diffuse(m, A, known, first.units)))(
-            given.snapshots, *block.kept((slopes.mean, each))
+            given.snapshots, *block.kept((slopes.mean, found.each))
         )
-        unsettled = jnp.broadcast_to(
-            lax.stop_gradient(last).image().unsettled, given.rows.mean.shape
-        )
+        ends = lax.stop_gradient(last).image().unsettled, found.last.is_weak()
+        left, weak = (jnp.broadcast_to(x, (len(peaks), len(x))) for x in ends)
         track = given.rows._replace(
             readings=readings,
             backward=(given.rows.backward, slopes.offset) if block.task.smoothing else None,
-            settling=Settling(residuals.settles, unsettled),
+            settling=Settling(found.residuals.settles, left, weak),
         )
-        return Advance(last, track, kept, total, given.status)
+        return Advance(last, track, kept, peaks.sum() + found.total, given.status)
 
 
 def _units(
     model: AbstractModel, columns: Float[Array, "d q"], block: AbstractBlock
 ) -> Float[Array, " q"]:
-    """Roughly how far one reading leaves each entry of δ uncertain. Only rounding depends on it."""
+    """Roughly how far one reading leaves each entry of δ uncertain.
 
-    def sizes(interval: Interval) -> tuple[Array, Array, Array, Array]:
+    Only rounding depends on it. Too large a size loses digits in the derivatives, whereas one that
+    is too small does little harm.
+    """
+
+    def sizes(interval: Interval) -> tuple[Array, ...]:
         assert interval.transition is not None
         flow, noise = interval.transition.flow, row_norms(interval.transition.noise.factor)
         if m := interval.integrals:
@@ -157,11 +158,13 @@ def _units(
             through, added = matmul(direct, flow), matmul(jnp.abs(direct), noise)
         seen, scatter = interval.observed, jnp.sqrt(interval.noise.variances) + added
         direct, through = (jnp.abs(matmul(x, columns)) * seen[:, None] for x in (direct, through))
-        return direct, through, jnp.where(seen, scatter, 0), noise.max()
+        feeds = (matmul(flow[m:], columns) != 0) & (columns == 0)
+        return direct, through, feeds.any(0), jnp.where(seen, scatter, 0), noise.max()
 
-    direct, through, scatter, noise = (x.max(0) for x in block.map(sizes))
+    direct, through, feeds, scatter, noise = (x.max(0) for x in block.map(sizes))
     scatter = jnp.where(scatter > 0, scatter, jnp.where(noise > 0, noise, 1))
-    loadings = jnp.where(direct.any(0), direct, jnp.maximum(through, 1))
+    # A component that feeds others may be seen far better through them than directly.
+    loadings = jnp.where(direct.any(0) & ~feeds, direct, jnp.maximum(direct, through).clip(1))
     return matmul(loadings.T, scatter) / (loadings**2).sum(0)
 
 
@@ -195,31 +198,15 @@ def _column_pass(
     return last, _Slopes(after, *(each(x, before) for x in slopes[1:])), lax.stop_gradient(terms)
 
 
-def _least_squares_pass(
-    first: Diffuse, equations: Equation, block: AbstractBlock
-) -> tuple[LeastSquares, LeastSquares, Residual]:
-    """The evidence at the end and after each row, and each channel's residual."""
-    floors = weakest_couplings(jnp.ones_like(first.units[:1]), first.units)[0]
-
-    @partial(jax.checkpoint, prevent_cse=False)
-    def one_row(evidence: LeastSquares, _: Interval, own: Equation) -> tuple[LeastSquares, tuple]:
-        evidence, residuals = lax.scan(lambda x, new: x.including(new, floors), evidence, own)
-        return evidence, (evidence, residuals)
-
-    last, outputs, _ = block.scan(one_row, first.evidence, equations)
-    each, residuals = outputs
-    return last, each, residuals
-
-
 def _reading(
-    units: Float[Array, " q"],
     given: Readings,
     before: Solution,
     columns: Float[Array, "m q"],
+    floors: Float[Array, " q"],
     residual: Residual,
 ) -> Readings:
     """One row's readings `given` that δ = 0, with δ's law `before` that row allowed for."""
-    image = before.through(columns, weakest_couplings(given.y_var, units))
+    image = before.through(columns, jnp.sqrt(lax.stop_gradient(given.y_var))[:, None] * floors)
     var = given.y_var + jnp.where(image.unsettled, jnp.inf, (image.spread**2).sum(1))
     assert given.whitening is not None
     whitening = jnp.where(residual.settles, 1, given.whitening * residual.shrinkage)

@@ -126,7 +126,7 @@ class Widened(AbstractMethod):
 
         factor = epsilon(pivots) ** -0.3
         spread = factor * solution.through(identity(len(pivots), pivots)).spread
-        logs = jnp.where(pivots > 0, jnp.log(factor / pivots), 0)
+        logs = jnp.where((pivots > 0) & first.columns.any(0), jnp.log(factor / pivots), 0)
         assert done.rows.settling is not None
         notes = jnp.isinf(readings.y_var), done.rows.settling
         return _Survey(
