@@ -100,7 +100,7 @@ def cost():
 def coverage():
     """The share of 95% intervals that hold the truth, for each estimate and for its logarithm."""
     rows = []
-    for build, n, count in (decay, 50, 400), (decay, 200, 400), (growth, 50, 100):
+    for build, n, count in (decay, 50, 400), (growth, 50, 100):
         estimates, errors = np.zeros((2, count, len(TRUTH)))
         for k in range(count):
             fitted = fpf.fit(build, START, population(build, n, k), check=False)

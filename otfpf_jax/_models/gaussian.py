@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._arrays import RealArrayLike, as_count, as_float, cast, common_dtype
-from .._checks import Fault, Status, backend, is_traced, is_validated, not_finite, validate
+from .._checks import Fault, Status, backend, is_validated, not_finite, validate
 from .._jax.infinities import known_infinite
 from .._jax.promotion import usual_promotion
 from .._linalg.conditioning import condition_factor, differentiable
@@ -98,15 +98,16 @@ class Gaussian(eqx.Module):
         yield not_finite("mean", self.mean)
         xp, cov, infinite = backend(self._cov), self._cov, self._infinite()
         variances = xp.diagonal(cov) if cov.ndim == 2 else cov
-        if is_traced(cov) or self._diffuse or np.isinf(variances).any():
-            yield Fault(((variances == np.inf) != infinite).any(), _UNFORESEEN)
+        yield Fault(((variances == np.inf) != infinite).any(), _UNFORESEEN)
         if self._diffuse and cov.ndim == 2:
             beside = (infinite[:, None] | infinite[None]) & ~np.eye(len(cov), dtype=bool)
             yield Fault((beside & (cov != 0)).any(), _CORRELATED)
         yield from covariance.faults("cov", compact_cov(self))
 
     def _infinite(self) -> Bool[np.ndarray, " d"]:
-        return np.isin(np.arange(len(self.mean)), self._diffuse)
+        flags = np.zeros(len(self.mean), bool)
+        flags[list(self._diffuse)] = True
+        return flags
 
 
 _UNFORESEEN = (

@@ -92,7 +92,7 @@ def _compare(arguments: argparse.Namespace) -> None:
     file = read_model_file(arguments.model, notes)
     data, roles = file.data, input_roles(file)
     tables = read_tables(arguments.data, data, ReadOptions.from_arguments(arguments), notes, roles)
-    models = models_of_series(file, tables, notes)
+    models = models_of_series(file, [(x.name, x.frame) for x in tables], notes)
     method = chosen_filter(arguments, models[0])
     _check_room(arguments, file, tables)
 

@@ -115,7 +115,7 @@ def _filter(arguments: argparse.Namespace) -> None:
     file = read_model_file(arguments.model, notes)
     data, roles = file.data, input_roles(file)
     tables = read_tables(arguments.data, data, ReadOptions.from_arguments(arguments), notes, roles)
-    models = models_of_series(file, tables, notes)
+    models = models_of_series(file, [(x.name, x.frame) for x in tables], notes)
     predicted = [f"{name}_predicted" for name in data.observe if arguments.predictions]
     names = _state_names(file, len(models[0].prior.mean), predicted, arguments.quantiles)
     if arguments.plot and max(len(names) + len(data.observe), len(tables)) > limits.PLOT_PANELS:

@@ -17,7 +17,6 @@ from otfpf_jax._cli.errors import CommandError, Doubt, located, quote
 from otfpf_jax._cli.model_file.document import ModelFile
 from otfpf_jax._cli.model_file.expressions import Entries, evaluate, is_matrix, names_in
 from otfpf_jax._cli.model_file.model_section import FORMS, LAWS, Law, ModelSection
-from otfpf_jax._cli.tables.reader import Table
 from otfpf_jax._data.frames import SKIPPED
 from otfpf_jax._models.base import AbstractModel, as_built
 from otfpf_jax._models.coefficients import coefficients
@@ -51,13 +50,13 @@ def build_model(
 
 
 def models_of_series(
-    file: ModelFile, tables: Sequence[Table], notes: list[str]
+    file: ModelFile, series: Sequence[tuple[str | None, pd.DataFrame]], notes: list[str]
 ) -> list[AbstractModel]:
     """Each series' model, with its own values of the random parameters and its own first inputs."""
     shared = _current_values(file, notes)
     models: list[AbstractModel] = []
-    own = [file.individual.get(table.name or "", {}) for table in tables]
-    new = [table.name for table, x in zip(tables, own, strict=True) if len(x) < len(file.random)]
+    own = [file.individual.get(name or "", {}) for name, _ in series]
+    new = [name for (name, _), x in zip(series, own, strict=True) if len(x) < len(file.random)]
     if new and any(file.parameters[name].estimate is not None for name in file.random):
         more = f" and {len(new) - 1} more" if len(new) > 1 else ""
         notes.append(
@@ -66,8 +65,8 @@ def models_of_series(
                 f"{more}, so the population's were used. Fit with those series to get their own."
             )
         )
-    for table, values in zip(tables, own, strict=True):
-        initial_inputs = first_inputs(file, table.frame)
+    for (_, frame), values in zip(series, own, strict=True):
+        initial_inputs = first_inputs(file, frame)
         alike = models and initial_inputs is None and not file.individual
         models.append(models[0] if alike else checked_model(file, shared | values, initial_inputs))
     return models
