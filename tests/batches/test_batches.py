@@ -58,6 +58,7 @@ def test_chunks_do_not_change_the_answer_for_another_kind_of_key():
     assert_allclose(fpf.replicate(jax.random.normal, RUNS, key=key, chunk_size=4), alone)
 
 
+@pytest.mark.slow
 def test_four_devices_do_not_change_the_answer(expected, tmp_path):
     finish([start_worker(tmp_path / "runs.npy", 4)])
     assert_allclose(np.load(tmp_path / "runs.npy"), expected, atol=1e-12)

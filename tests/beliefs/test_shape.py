@@ -90,6 +90,7 @@ def test_noise_turns_two_given_clusters_into_a_bell():
     assert np.all(kurtosis(np.asarray(state.particles), fisher=False) > 2)
 
 
+@pytest.mark.slow
 def test_a_resumed_state_keeps_its_reference(tmp_path):
     filter, whole = fpf.OTFPF(30), record(False)
     model = nonlinear(drift=lambda t, x, u: -(x**3))

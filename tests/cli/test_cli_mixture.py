@@ -29,6 +29,7 @@ def files(otfpf):
     Path("later.csv").write_text("t,y\n2,4.4\n3,4.0\n")
 
 
+@pytest.mark.slow
 def test_quantiles_show_both_modes_after_a_saved_state(otfpf):
     options = "--filter", "mixture", "-n", 64, "--quantiles", "0.1,0.9"
     assert otfpf("filter", "model.toml", "first.csv", *options, "--save-state", "s.npz")[0] == 0

@@ -93,6 +93,7 @@ def test_masked_entries_are_not_observed():
     )
 
 
+@pytest.mark.slow
 def test_the_checks_pass_the_true_model_and_fail_a_wrong_one():
     states, data = fpf.simulate(linear(), 0.5 * np.arange(2000), kind=fpf.Samples, key=KEY)
     data = fpf.Samples(

@@ -187,6 +187,7 @@ def test_compare_solves_a_nonlinear_model_along_it(options):
     assert_allclose(found.y_mean, solved(drift, MEAN, TS, CURVE) @ C.T, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_in_the_times_and_inputs_under_jit_and_vmap():
     records = np.array([uneven(6, seed) for seed in range(2)])
     weights = np.arange(1.0, 7)

@@ -74,6 +74,7 @@ def test_predictions_and_innovations_skip_the_readings_that_settle():
     assert_array_equal(result.quantiles([0.1, 0.5, 0.9])[0, :, 6], [-np.inf, 0, np.inf])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [CASES[0], CASES[1], CASES[3]])
 def test_the_gradient_agrees_with_differences_of_statsmodels(make):
     case = make()
@@ -192,6 +193,7 @@ def test_drawn_paths_have_the_smoothed_moments():
     assert (abs(paths.var(0) / var - 1) < 4.5 * (2 / n) ** 0.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("single", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_pieces_through_files_and_pickles_equal_one_run(single, tmp_path):
     case = structural.seasonal()
@@ -208,6 +210,7 @@ def test_pieces_through_files_and_pickles_equal_one_run(single, tmp_path):
     close(np.vstack(means), peer.filtered_state.T, 2e-4 if single else 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", CASES)
 def test_single_precision(make):
     peer, case = make().by_statsmodels(), make().single()
@@ -227,6 +230,7 @@ def test_a_long_record_that_settles_in_a_later_block():
     close(result.mean, peer.smoothed_state.T[::7], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_whose_members_settle_in_different_rows():
     y = np.array([[0.5, 1.0, 1.5], [np.nan, 1.0, 3.0], [np.nan] * 3])
     results = jax.jit(jax.vmap(lambda y: fpf.run(KALMAN, LEVEL, fpf.Samples(np.arange(3), y))))(y)
@@ -304,6 +308,7 @@ def test_given_particles_take_the_place_of_a_diffuse_prior():
     close(fpf.run(fpf.OTFPF(2), LEVEL, THREE, particles=[-1.0, 1.0]).var[0], [2 / 3])
 
 
+@pytest.mark.slow
 def test_a_fit_counts_the_diffuse_states_as_statsmodels_does():
     y = structural.seasonal().y[21:, 0]
     peer = sm.tsa.UnobservedComponents(y, "lldtrend", use_exact_diffuse=True).fit(

@@ -91,6 +91,7 @@ def test_it_smooths_to_the_exact_means_when_its_update_is_exact():
     assert_close(found, exact.smoothed_mean, exact.smoothed_cov, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_random_update_gets_a_new_key_at_each_row_and_resumes(tmp_path):
     def resample(forecast, key):
         return forecast.particles[jax.random.categorical(key, forecast.log_likelihoods, shape=(8,))]
@@ -113,6 +114,7 @@ def test_the_log_likelihoods_are_those_of_the_observed_channels():
     assert_allclose(result.state.particles[:, 0], exact, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_fit_finds_the_mean_of_independent_samples():
     y = np.random.default_rng(1).normal(3, 1, 20)
 

@@ -115,6 +115,7 @@ def test_they_smooth_a_linear_model_exactly_with_singular_noise(filter, continuo
     assert_allclose(result.log_likelihood, exact.log_likelihood, rtol=1e-5)
 
 
+@pytest.mark.slow
 @BOTH
 def test_they_resume_and_differentiate(filter):
     def total(x):

@@ -67,6 +67,7 @@ def test_particles_follow_the_optimal_map_at_every_step(continuous):
         assert_allclose(after, m1 + (before - m0) @ F.T, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_the_sde_uses_the_symmetric_g_which_is_the_papers_skew_form():
     S = moments(PARTICLES)[1]
     G = measured_generator(fpf.OTFPF(7, solver=diffrax.Euler()), span=0.01)
@@ -129,6 +130,7 @@ def test_the_covariance_converges_to_the_riccati_solution_at_second_order():
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "order"), [(diffrax.Euler(), 1), (diffrax.Heun(), 2)])
 def test_solvers_converge_to_the_default_at_their_order(solver, order):
     def error(steps):

@@ -48,6 +48,7 @@ def test_the_smoother_converges_to_the_exact_one(filter, model, continuous):
     np.testing.assert_allclose(cov, result.cov[2], atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "filter",
     [fpf.FPF(N, solver=diffrax.Heun()), fpf.EnKF(N, solver=diffrax.EulerHeun(), dt=0.01)],

@@ -82,6 +82,7 @@ def test_gradients_hold_with_exact_channels_and_singular_noise():
     assert_gradient(function)
 
 
+@pytest.mark.slow
 def test_a_filters_own_settings_and_the_times_have_gradients():
     def function(x):
         ts = np.arange(6.0) + x * np.arange(6.0) ** 2

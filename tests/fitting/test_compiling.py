@@ -36,6 +36,7 @@ def assert_sample_moments(fitted, y):
     assert_allclose(list(fitted.stderr.values()), errors, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_another_build_and_a_nearby_length_share_the_compiled_filter():
     def white_noise(variance):
         return fpf.LinearModel(
@@ -60,6 +61,7 @@ def test_a_build_that_reads_a_changed_variable_is_traced_again():
         assert_sample_moments(fpf.fit(build, START, samples(DRAWS[:100])), DRAWS[:100] - offset)
 
 
+@pytest.mark.slow
 def test_thirty_lengths_are_one_program_and_a_doubt_names_its_record():
     ends = np.cumsum(np.arange(60, 120, 2))
     parts = np.split(DRAWS[: ends[-1]].copy(), ends[:-1])

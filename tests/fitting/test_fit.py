@@ -83,6 +83,7 @@ def test_several_series_a_fixed_leaf_and_steps_out_of_the_valid_region():
     )
 
 
+@pytest.mark.slow
 def test_confounded_parameters_and_bounds_are_named():
     start = {"a": 1.0, "b": 1.0, "v": fpf.Bounded(1.0, 0.5, 2)}
     with pytest.warns(fpf.FitWarning) as caught:
@@ -181,6 +182,7 @@ def regress(inputs, y, start=None, **options):
     return fpf.fit(regression, start, data, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("double", "shares", "spread", "rtol"),
     [(True, [1, 1e-2, 1e-5, 1e-8], 1e9, 1e-6), (False, [1, 1e-2, 1e-3], 1e4, 1e-3)],
@@ -212,6 +214,7 @@ def test_strong_correlation_is_not_flatness():
     assert_allclose(stderr[2:], least_squares_errors(inputs)[2:], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.02)], ids=["default", "Adam"])
 def test_a_ridge_that_constraints_bend_is_still_flat(optimizer):
     a, b, c, noise = np.random.default_rng(7).normal(size=(4, 200))
@@ -223,6 +226,7 @@ def test_a_ridge_that_constraints_bend_is_still_flat(optimizer):
     assert_allclose(fitted.stderr[3], least_squares_errors(np.c_[a, b, c])[2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_channels_never_seen_together_have_variances_but_no_covariance():
     y = np.where(np.eye(2)[np.arange(40) % 2], DRAWS[:, None], np.nan)
 
@@ -240,6 +244,7 @@ def roots(p):
     return independent({"a": jnp.sqrt(p[0]) ** 2, "b": 0.0, "v": 1 + jnp.sqrt(-p[1]) ** 2})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batched", [False, True])
 def test_a_start_at_zeros_without_a_gradient_moves_to_their_valid_sides(batched):
     def estimate(start):
@@ -258,6 +263,7 @@ def test_a_start_without_a_gradient_is_refused_if_its_zeros_are_not_the_cause():
         fpf.fit(build, jnp.array([1.0, 0.0]), samples(DRAWS), stderr=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::otfpf_jax.FilterWarning")
 def test_a_false_optimum_warns_and_the_true_one_and_the_nile_do_not():
     def build(p):

@@ -114,6 +114,7 @@ def test_the_feedback_is_exact_bayes_when_the_gain_is_rich():
     assert abs(result.var[-1, 0] - variance) < 4 * variance * np.sqrt(3 / n)
 
 
+@pytest.mark.slow
 def test_from_a_bimodal_prior_the_diffusion_map_beats_the_constant_gain():
     rng, distances = np.random.default_rng(3), []
     model = fpf.LinearModel(A=0, C=1, Q=0, prior=fpf.Gaussian(0, 1.2))
@@ -185,6 +186,7 @@ def test_chaos_is_tracked_to_well_under_the_sensor_noise(model, spacing, filter)
     assert errors[100:].mean() < np.sqrt(model.R) / 3
 
 
+@pytest.mark.slow
 def test_fit_recovers_the_forcing_of_a_small_lorenz96():
     def build(forcing):
         return problems.lorenz96(8, forcing=forcing, R=0.01)

@@ -26,6 +26,7 @@ def assert_unbiased(log_likelihoods, truth):
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, 500])
 def test_an_outlier_in_the_first_row_is_taken_back(level):
     y = hard_starts.outlier_record(level)

@@ -15,6 +15,7 @@ import otfpf_jax as fpf
 ITERATED = fpf.OTFPF(6, init="matched", iterations=8)
 
 
+@pytest.mark.slow
 def test_on_a_linear_drift_it_smooths_as_kalman_does_with_noise_and_gaps():
     result, exact = (
         fpf.smooth(ITERATED, nonlinear(), fpf.Samples(TS, Y), key=KEY),
@@ -96,6 +97,7 @@ def test_the_gradient_passes_through_rounds_and_an_adaptive_inflation_under_vmap
     assert_allclose(slopes[1], (values[2] - values[0]) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_tracks_lorenz_63_far_better_than_one_round():
     model, ts = fpf.problems.lorenz63(), 0.25 * np.arange(400)
     states, data = fpf.simulate(model, ts, kind=fpf.Samples, key=KEY)

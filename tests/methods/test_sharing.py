@@ -26,6 +26,7 @@ def exact(shift, ts, y):
     return posterior(ts, y, **ORDINARY | {"A": ORDINARY["A"] + shift})
 
 
+@pytest.mark.slow
 def test_series_get_their_own_answers_whether_or_not_they_share_gaps_and_times():
     batch = jax.jit(jax.vmap(filtered, (None, 0, 0)))
     for times, series in [([TS] * 3, SAME_GAPS), ([TS] * 3, OWN_GAPS), ([TS, EVEN, TS], SAME_GAPS)]:
@@ -62,6 +63,7 @@ def test_models_by_series_in_nested_batches():
     assert_allclose(table, expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_equal_times_keep_derivatives_of_their_own():
     def total(stretches):
         return jax.vmap(lambda s, y: filtered(0.0, s * TS, y).log_likelihood)(stretches, SAME_GAPS)

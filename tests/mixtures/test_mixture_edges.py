@@ -36,6 +36,7 @@ def assert_near(found, exact, tolerance):
     assert found.trusted
 
 
+@pytest.mark.slow
 def test_a_linear_model_with_normal_noise_gives_kalmans_answer():
     model = linear(R=np.array([0, 0.3]), impulse=np.array([[1.0], [0.5]]))
     data = record(False, inputs=TS, interpolate=True)
@@ -51,6 +52,7 @@ def test_gaps_by_channel_inputs_and_impulses_in_continuous_time():
     assert_near(fpf.smooth(fpf.MixtureFilter(256), model, data), exact, 0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("F", "Q", "cov"),
     [
@@ -137,6 +139,7 @@ def test_each_kind_of_sensor_against_its_integral(name):
     assert_allclose(result.mean[0, 0], joint @ x / joint.sum(), atol=0.01)
 
 
+@pytest.mark.slow
 def test_noise_that_reads_the_state_and_a_logarithm_that_fails_only_far_out():
     model = discrete(
         step=lambda t, x, u: 2 * jnp.sqrt(x),
@@ -156,6 +159,7 @@ def test_noise_that_reads_the_state_and_a_logarithm_that_fails_only_far_out():
         fpf.run(FILTER, wide, rows([0.0]))
 
 
+@pytest.mark.slow
 def test_pieces_files_pickles_and_forecasts_equal_the_whole(tmp_path):
     problem = PROBLEMS["double well"]
     model, y = problem.model(problem.truth), np.r_[problem.record(0, 8), [np.nan] * 4]
@@ -240,6 +244,7 @@ def test_the_memory_of_a_gradient_does_not_hold_the_pairs_of_every_row():
     assert program.memory_analysis().temp_size_in_bytes < 8 * n * n * length / 10
 
 
+@pytest.mark.slow
 def test_quantiles_and_densities_of_the_other_filters():
     levels, save = np.array([0.1, 0.5, 0.975]), fpf.Save(particles=True)
     exact = fpf.run(fpf.Kalman(), linear(), record(False))
@@ -270,6 +275,7 @@ def test_a_quantile_has_its_derivative_and_a_path_has_none():
     assert np.isnan(jax.jit(jax.grad(drawn))(4.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [1e4, 1e6])
 def test_a_first_count_of_zero_under_a_wide_prior_keeps_its_edge(variance):
     y, x = np.array([0, 2, 3, 1]), np.linspace(-30, 5, 35001)

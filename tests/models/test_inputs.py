@@ -76,6 +76,7 @@ def test_doses_and_ramps_are_exact(filter, model, dilution):
     dense.assert_matches(result, dosed_and_ramped(dilution), 1e-6)
 
 
+@pytest.mark.slow
 def test_they_survive_a_split_at_every_row_a_file_and_a_forecast(tmp_path):
     model, truth, state = linear(B=J[::-1], impulse=J), dosed_and_ramped(0), None
     for k in range(len(TS)):

@@ -41,6 +41,7 @@ def test_heun_converges_to_the_particles_of_run(filter):
     assert errors[1] < errors[0] / 8 and errors[1] < 1 / FINEST
 
 
+@pytest.mark.slow
 def test_an_adaptive_solver_agrees_and_runs_backwards():
     data = increments(16)
     terms = fpf.as_terms(fpf.OTFPF(7), linear(B=[1.0, -1.0]), data)
@@ -61,6 +62,7 @@ def test_the_gradient_passes_through_the_lyapunov_solve(adjoint):
     assert_allclose(both(1.0)[1], central_difference(lambda q: both(q)[0], 1.0), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [diffrax.Heun(), diffrax.ShARK()], ids=["Heun", "ShARK"])
 def test_the_fpf_has_the_moments_of_kalman(solver):
     n, model, data = 500, linear(B=[1.0, -1.0]), increments(16)

@@ -106,6 +106,7 @@ def test_plain_values_put_in_by_tree_at_mean_what_they_do_in_the_constructor():
     assert not run(model=eqx.tree_at(lambda m: m.R, still, -1), data=data, throw=False).ok
 
 
+@pytest.mark.slow
 def test_overflow_raises_or_marks_its_member_alone():
     def model(rate):
         return linear(A=rate * jnp.eye(2), C=np.zeros((2, 2)))

@@ -226,6 +226,7 @@ def best_q(C):
 LOUD = fpf.Samples(np.arange(6), 3 * Y)
 
 
+@pytest.mark.slow
 def test_a_second_fit_reads_what_a_function_of_the_model_reads_now():
     model = reading(setting := {})
 

@@ -221,6 +221,7 @@ def test_what_cannot_take_a_sensor_is_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
