@@ -1,6 +1,6 @@
 """Random effects and diffuse starts: accuracy, coverage, and how the cost grows.
 
-    python benchmarks/populations.py [theophylline] [cost] [coverage] [diffuse]
+    python benchmarks/populations.py [theophylline] [cost] [coverage] [known] [diffuse]
 
 Each timed fit runs in a process of its own, so that its time includes compiling.
 """
@@ -42,12 +42,15 @@ def growth(p):
     )
 
 
+def log_rate(key):
+    return np.log(TRUTH["rate"]) + TRUTH["sd(rate)"] * jax.random.normal(key)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def members(build, n, key):
     def one(key):
         own, noise = jax.random.split(key)
-        rate = TRUTH["rate"] * jnp.exp(TRUTH["sd(rate)"] * jax.random.normal(own))
-        model = build({"rate": rate, "q": TRUTH["q"]})
+        model = build({"rate": jnp.exp(log_rate(own)), "q": TRUTH["q"]})
         return fpf.simulate(model, TIMES, kind=fpf.Samples, key=noise)[1].y
 
     return jax.vmap(one)(jax.random.split(key, n))
@@ -114,6 +117,22 @@ def coverage():
     return rows
 
 
+def known():
+    """The same intervals for the same populations, if each member's rate were read exactly."""
+
+    def logs(seed):
+        keys = jax.random.split(jax.random.key(seed), 50)
+        return jax.vmap(lambda key: log_rate(jax.random.split(key)[0]))(keys)
+
+    rows, all_logs = [], np.asarray(jax.vmap(logs)(jnp.arange(400)))
+    for count in 400, 100:
+        rate, sd = np.exp(all_logs[:count].mean(1)), all_logs[:count].std(1)
+        for name, x, error in ("rate", rate, rate * sd / 50**0.5), ("sd(rate)", sd, sd / 10):
+            covered = np.mean(abs(x - TRUTH[name]) < 1.96 * error)
+            rows.append({"populations": count, "parameter": name, "covered": covered})
+    return rows
+
+
 def diffuse():
     """A likelihood and its gradient from an infinite variance, beside those from a wide one."""
     import statsmodels.api as sm
@@ -145,6 +164,6 @@ def diffuse():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fpf.FilterWarning)
-    parts = {part.__name__: part for part in (theophylline, cost, coverage, diffuse)}
+    parts = {part.__name__: part for part in (theophylline, cost, coverage, known, diffuse)}
     for name in sys.argv[1:] or parts:
         report(f"populations_{name}", parts[name]())

@@ -1,7 +1,7 @@
 """What `fit` returns, and what it warns of."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,9 +18,10 @@ from .batches import count_observed, count_series
 from .checking import Check
 from .covariates import of_each_series
 from .default_filter import DefaultFilter, default_filter, has_exact_likelihood
-from .likelihood import BatchResult, ParametricModel, RecordDoubts
+from .likelihood import ParametricModel, RecordDoubts
 from .population.accuracy import Integration
 from .population.evaluators import HostPopulation, TracedPopulation
+from .population.members import Members, members_at
 from .population.space import Population
 from .searches.base import Outcome
 from .searches.curvature import Uncertainty
@@ -117,9 +118,8 @@ class Fit(eqx.Module):
         return self._doubts_of_approximations() + self._doubts_of_runs()
 
     def _doubts_of_approximations(self) -> list[str]:
-        return self._check.doubts() + (
-            [] if self._integration is None else self._integration.doubts()
-        )
+        of_effects = [] if self._integration is None else self._integration.doubts()
+        return self._check.doubts() + of_effects
 
     def _doubts_of_runs(self) -> list[str]:
         return [message for batch in self._doubts for message in batch.messages()]
@@ -177,9 +177,9 @@ def report(problem: Problem, attempt: Attempt, check: Check) -> tuple[Fit, Uncer
     # A likelihood that has been found right needs no doubts about how it was approximated.
     cleared = OF_APPROXIMATION if check.against and not check.bad else ()
     if isinstance(evaluator, HostPopulation | TracedPopulation):
-        results, members = _members(evaluator, best.x, attempt.integration)
+        results, members = members_at(evaluator, best.x, attempt.integration)
     else:
-        results, members = evaluator.results(best.x), _Members(None, None, None)
+        results, members = evaluator.results(best.x), Members(None, None, None)
     doubts = likelihood.doubts(results, cleared)
     sound = xp.stack([x.doubts.none.all() for x in doubts]).all() & ~check.bad
     sound &= members.integration is None or members.integration.sound
@@ -226,32 +226,6 @@ def report(problem: Problem, attempt: Attempt, check: Check) -> tuple[Fit, Uncer
 
 def _on_device(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: to_device(x) if backend(x) is np else x, tree)
-
-
-class _Members(NamedTuple):
-    """The fields of a `Fit` that only a population has."""
-
-    random_sd: PyTree
-    individual: list[PyTree] | None
-    integration: Integration | None
-
-
-def _members(
-    evaluator: HostPopulation | TracedPopulation, x: Float[Array, " k"], errors: tuple[float, float]
-) -> tuple[list[BatchResult], _Members]:
-    """The filter's results at each record's most probable parameters, and those."""
-    space, (z, found, results) = evaluator.objective.space, evaluator.individuals(x)
-    deviations, entries = evaluator.call(_members_in_own_units, space, x, z)
-    error, move = (np.asarray(number, np.float32) for number in errors)
-    integration = Integration(np.asarray(evaluator.rule.nodes, np.int32), error, move, found)
-    individual = [space.member.with_entries(own) for own in entries]
-    return results, _Members(space.like_deviations(deviations), individual, integration)
-
-
-def _members_in_own_units(
-    space: Population, x: Float[Array, " k"], z: Float[Array, "n z"]
-) -> tuple[PyTree, Float[Array, "n entries"]]:
-    return space.deviations(x), jax.vmap(space.member.entries)(z)
 
 
 def _in_own_units(

@@ -17,8 +17,8 @@ from ..traced import AbstractTracedEvaluator
 from ..traits import Traits
 from .modes import Expansion, Guess, Integrand, most_probable, of_each
 from .objective import (
+    EachMember,
     Law,
-    Members,
     PopulationObjective,
     iterate_from,
     law_at,
@@ -37,7 +37,7 @@ _SLACK = 0.01
 class Individuals(NamedTuple):
     """The members' most probable coordinates, whether they were found, and the filter's results."""
 
-    z: Members
+    z: EachMember
     found: Bool[Array, " n"]
     results: list[BatchResult]
 
@@ -89,7 +89,7 @@ class HostPopulation(AbstractHostEvaluator):
         # The other programs are small, or are run only a few times.
         self._compile.quickly, self._compile.expected = True, 1
 
-    def _compiled(self, example: Members) -> Callable:
+    def _compiled(self, example: EachMember) -> Callable:
         constants = self.objective.member, self.objective.forward
         return self._compile(member_scores, constants, (example,))
 
@@ -115,11 +115,11 @@ class HostPopulation(AbstractHostEvaluator):
         z = integrand.coordinates(modes.u)
         return Individuals(z, modes.is_mode(), self.results_at(z))
 
-    def results_at(self, z: Members) -> list[BatchResult]:
+    def results_at(self, z: EachMember) -> list[BatchResult]:
         """What the filter finds for members with these coordinates."""
         return self.call(member_results, self.objective.member, z)
 
-    def expected_members(self, x: Float[Array, " k"]) -> Members:
+    def expected_members(self, x: Float[Array, " k"]) -> EachMember:
         """The members' most probable coordinates near the best point, without a search."""
         integrand = self._integrand(self.call(law_at, self.objective.parametric, x)[0])
         return integrand.coordinates(self._guess(integrand).u)
@@ -144,7 +144,7 @@ class HostPopulation(AbstractHostEvaluator):
             results = self.results_at(self._all_at_start())
             self.explain_failure(start, results, self.objective.member, centre)
 
-    def _all_at_start(self) -> Members:
+    def _all_at_start(self) -> EachMember:
         return self.xp.tile(
             self.objective.space.member.start(), (self.objective.likelihood.series, 1)
         )

@@ -23,7 +23,7 @@ from .modes import Expansion, Guess, Integrand, most_probable
 from .quadrature import Marginal, Rule, integrated
 from .space import Population
 
-Members = Float[Array, "n z"]
+EachMember = Float[Array, "n z"]
 
 
 class Law(NamedTuple):
@@ -44,17 +44,17 @@ def law_at(parametric: ParametricModel, x: Float[Array, " k"]) -> tuple[Law, Law
     return law(x), jax.jacrev(law)(x)
 
 
-def member_results(member: Objective, z: Members) -> list[BatchResult]:
+def member_results(member: Objective, z: EachMember) -> list[BatchResult]:
     """What the filter finds for members with these coordinates."""
     return member.likelihood.of_each(member.parametric.model_at, z)[1]
 
 
 def member_scores(
-    member: Objective, forward: bool, z: Members
-) -> tuple[Float[Array, " n"], Members]:
+    member: Objective, forward: bool, z: EachMember
+) -> tuple[Float[Array, " n"], EachMember]:
     """Each member's log-likelihood at its own coordinates, and its gradient."""
 
-    def values(z: Members) -> Float[Array, " n"]:
+    def values(z: EachMember) -> Float[Array, " n"]:
         return member.likelihood.of_each(member.parametric.model_at, z)[0].astype(z.dtype)
 
     if not forward:
@@ -113,7 +113,7 @@ class PopulationObjective(eqx.Module):
         return point.value + (point.gradient * (x - point.x)).sum()
 
     @usual_promotion()
-    def evaluate(self, x: Float[Array, " k"]) -> tuple[Iterate, Expansion, Members]:
+    def evaluate(self, x: Float[Array, " k"]) -> tuple[Iterate, Expansion, EachMember]:
         """The iterate, the members' modes, and their coordinates there."""
         law, slopes = law_at(self.parametric, x)
         scores = jax.jit(lambda z: member_scores(self.member, self.forward, z))

@@ -29,6 +29,7 @@ from ..._beliefs.backward import BackwardKernel
 from ..._beliefs.base import AbstractBelief
 from ..._beliefs.diffuse import Diffuse, weakest_slopes
 from ..._beliefs.moments import Moments
+from ..._checks import NEVER, Status
 from ..._forecasts.linear import observation_matrix
 from ..._jax.draws import standard_normal
 from ..._jax.scans import shifted
@@ -51,6 +52,7 @@ from ..base import (
     TakeSnapshot,
     Task,
     Track,
+    overflow,
 )
 from ..smoother import sampled_paths, smoothed_laws, through_padding
 from ..three_passes import Mean, ThreePasses, mean_step
@@ -105,18 +107,14 @@ class Augmented(AbstractMethod):
     ) -> Advance[AbstractBelief, Track]:
         assert isinstance(belief, Diffuse)
         blind = block.without_data()
-        first = _with_units(
-            belief, without_derivatives(lambda x: _units(model, x, blind), belief.columns)
-        )
+        units = without_derivatives(lambda x: _units(model, x, blind), belief.columns)
+        first = _with_units(belief, units)
         given, updates = self.filter.with_updates(model, first.gaussian, block, lambda x: x)
         columns, slopes, terms = _column_pass(model, first.columns, updates, blind)
         before = shifted((first.columns, first.gaussian.var), (slopes.mean, given.rows.var))
         floors = jax.vmap(weakest_slopes, (0, 0, None))(*before, first.units)
-        errors, each_floors = (
-            given.rows.readings.innovations,
-            jnp.broadcast_to(floors[:, None], terms.shape),
-        )
-        equations = Equation(slopes.innovations, errors, terms, each_floors)
+        in_each = jnp.broadcast_to(floors[:, None], terms.shape)
+        equations = Equation(slopes.innovations, given.rows.readings.innovations, terms, in_each)
         peaks = jax.vmap(lambda x: x.log_peak())(updates)
         found = regression(first.evidence, equations, block)
 
@@ -136,7 +134,10 @@ class Augmented(AbstractMethod):
             backward=(given.rows.backward, slopes.offset) if block.task.smoothing else None,
             settling=Settling(found.residuals.settles, left, weak),
         )
-        return Advance(last, track, kept, peaks.sum() + found.total, given.status)
+        total = peaks.sum() + found.total
+        lost = jnp.where(jnp.isfinite(total) | ~given.status.ok, jnp.int32(NEVER), len(peaks) - 1)
+        status = given.status.earlier(Status.at(lost, overflow(model)))
+        return Advance(last, track, kept, total, status)
 
 
 def _units(
