@@ -110,24 +110,28 @@ def is_unsettled(belief: AbstractBelief) -> bool:
         return bool(np.isinf(belief.var).any())
 
 
+def _with_image(belief: Diffuse) -> tuple[Float[Array, " d"], Factored, Image]:
+    """The state's mean and the finite part of its covariance, and the law of A δ in them."""
+    given, image = belief.gaussian, belief.image()
+    return given.mean + image.mean, given.factored + Factored.of_factor(image.spread), image
+
+
 @jax.jit
 @usual_promotion()
 def _finite_part(belief: Diffuse) -> Moments:
-    given, image = belief.gaussian, belief.image()
-    cov = given.factored + Factored.of_factor(image.spread)
-    return Moments(given.mean + image.mean, cov.compress(), given.residue)
+    mean, cov, _ = _with_image(belief)
+    return Moments(mean, cov.compress(), belief.gaussian.residue)
 
 
 @jax.jit
 @usual_promotion()
 def _limit(belief: Diffuse) -> Moments:
-    given, image = belief.gaussian, belief.image()
-    cov = given.factored + Factored.of_factor(image.spread)
+    mean, cov, image = _with_image(belief)
     largest = jnp.abs(image.free).max(1, keepdims=True)
     products = gram(image.free / jnp.where(largest > 0, largest, 1))
     infinite = (jnp.abs(products) > cancelled(products)) | jnp.diag(image.unsettled)
     matrix = jnp.where(infinite, jnp.where(products < 0, -jnp.inf, jnp.inf), cov.matrix)
-    return Moments(given.mean + image.mean, Factored(matrix, cov.factor))
+    return Moments(mean, Factored(matrix, cov.factor))
 
 
 @final
