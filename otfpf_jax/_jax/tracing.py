@@ -66,15 +66,16 @@ def nested_programs(program: TracedProgram | Jaxpr) -> Iterator[TracedProgram | 
     """The program and all those inside it, each before the ones that its equations hold."""
     yield program
     for equation in program.eqns:
-        for inner in _programs_of(equation):
+        for inner in programs_of(equation):
             yield from nested_programs(inner)
 
 
-def _programs_of(equation: JaxprEqn) -> list[TracedProgram | Jaxpr]:
+def programs_of(equation: JaxprEqn) -> list[TracedProgram | Jaxpr]:
+    """The programs that an equation holds, such as a loop's body."""
     return list(filter(is_program, jax.tree.leaves(list(equation.params.values()))))
 
 
-def operations(program: TracedProgram) -> set[str]:
+def operations(program: TracedProgram | Jaxpr) -> set[str]:
     """The names of the primitives in a program, at any depth."""
     return {x.primitive.name for part in nested_programs(program) for x in part.eqns}
 
@@ -120,7 +121,7 @@ def is_discontinuous(
         if not floating or equation.primitive.name in _DISCONTINUOUS:
             return True
         dependent.update(equation.outvars)
-        for inner in _programs_of(equation):
+        for inner in programs_of(equation):
             # A call, a branch or a loop's body takes the last operands of its equation.
             pairs = zip(jaxpr_of(inner).invars[::-1], depends[::-1], strict=False)
             dependent.update(variable for variable, flag in pairs if flag)
