@@ -25,7 +25,8 @@ test-slow: .venv/installed-dev
 # The newest JAX needs Python 3.12 or later. It gets the tests that depend most on JAX's version.
 test-newest: .venv-newest/installed
 	.venv-newest/bin/pytest -q --numprocesses auto --maxprocesses 8 --dist loadfile -m "not slow" \
-		tests/fitting tests/batches tests/methods/test_sharing.py tests/jax_internals tests/integration
+		tests/fitting tests/batches tests/methods/test_sharing.py tests/jax_internals tests/integration \
+		tests/simulators
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .

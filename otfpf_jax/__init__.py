@@ -27,6 +27,7 @@ from ._models.from_inputs import FromInputs
 from ._models.gaussian import Gaussian
 from ._models.linear import DiscreteLinearModel, LinearModel
 from ._models.nonlinear import DiscreteNonlinearModel, NonlinearModel
+from ._models.simulator import SimulatorModel
 from ._models.stationary import stationary
 from ._models.transport import TransportMap, solve_lyapunov, transport_map, wasserstein_distance
 from ._running.comparing import compare
@@ -80,6 +81,7 @@ __all__ = [
     "Result",
     "Samples",
     "Save",
+    "SimulatorModel",
     "State",
     "TransportMap",
     "VarianceStudy",

@@ -201,6 +201,12 @@ class Status(LightModule):
         """The status of a fault that is first present in this row, which may be `NEVER`."""
         return dataclasses.replace(Status.of([fault._replace(present=row != NEVER)]), row=row)
 
+    @staticmethod
+    def none_like(like: "Status") -> "Status":
+        """The status of no fault, with the reports and the shapes of this one."""
+        blank = jax.tree.map(jnp.zeros_like, like)
+        return dataclasses.replace(blank, index=blank.index - 1)
+
     def first_of_rows(self) -> "Status":
         """From a stack with a status for each row, the first that has a fault."""
         row = first_row(~self.ok)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._checks import Fault
 from .._jax.branches import select
@@ -64,6 +64,7 @@ class EnsemblePrediction(NamedTuple):
         interval: Its `noise` is the covariance of the observation given a particle.
         outputs: The noise-free observation hᵢ of each particle.
         moved: The particles together with the components that they carried.
+        parents: If the particles may have been resampled, each one's place in the row before.
     """
 
     interval: Interval
@@ -71,6 +72,7 @@ class EnsemblePrediction(NamedTuple):
     outputs: Float[Array, "n m"]
     moved: Augmented | None = None
     faults: Sequence[Fault] = ()
+    parents: Int[Array, " n"] | None = None
 
     def unless_unobserved(self, posterior: Ensemble, interval: Interval) -> Ensemble:
         """The posterior, or exactly the forecast if nothing was observed."""

@@ -4,19 +4,23 @@ import abc
 from typing import Generic, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.draws import Key, normal
+from .._jax.draws import Key, normal, required
 from .._linalg.factored import Factored
 from .._linalg.frames import Frame, whiten_draws
 from .._linalg.kernels import identity, matmul
+from .._models.drawn_prior import DrawnPrior
 from .._models.gaussian import Gaussian, draw
 from .._modules import LightModule
 from .base import Belief, Layout
 from .ensemble import Ensemble
 from .moments import Moments, Whitened
 from .shape import reference_for
+
+_PURPOSE = "draw the first particles"
 
 
 class AbstractStart(LightModule, Generic[Belief]):
@@ -116,7 +120,11 @@ class ParticleStart(AbstractStart[Ensemble]):
     def layout(self, d: int) -> Layout:
         return Layout("weighted particles" if self.weighted else "particles", self.n, d)
 
-    def from_prior(self, prior: Gaussian, key: Key) -> Ensemble:
+    def from_prior(self, prior: Gaussian | DrawnPrior, key: Key) -> Ensemble:
+        if isinstance(prior, DrawnPrior):
+            first = prior.particles(required(key, _PURPOSE), self.n, self.weighted)
+            log_weights = jax.nn.log_softmax(first.log_ratio) if self.weighted else None
+            return self.resumed(Ensemble(first.x, log_weights))
         draws = _draws(self.n, prior, key)
         white = whiten_draws(draws).basis if self.matched or self.referenced else draws
         particles = draw(prior, white if self.matched else draws)
@@ -142,4 +150,4 @@ class ParticleStart(AbstractStart[Ensemble]):
 
 
 def _draws(n: int, prior: Gaussian, key: Key) -> Float[Array, "n d"]:
-    return normal(key, (n, len(prior.mean)), prior.mean.dtype, "draw the first particles")
+    return normal(key, (n, len(prior.mean)), prior.mean.dtype, _PURPOSE)

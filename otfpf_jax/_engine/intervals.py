@@ -19,7 +19,7 @@ from .._jax.members import unvmap_all
 from .._jax.tracing import reads
 from .._methods.base import Task
 from .._models import covariance
-from .._models.base import AbstractModel, constant_process_cov, dimension
+from .._models.base import AbstractModel, constant_process_cov, dimension, example_state
 from .._models.coefficients import varying_names
 from .._models.impulses import dose
 from .._models.intervals import Interval, noise_at_points
@@ -173,7 +173,7 @@ class Discretiser:
         if self._noise is not None:
             return self._noise.scale(step.span) if increments else self._noise, False
         # Where R depends on the state, the forecast puts its mean in the place of this.
-        state = model.prior.mean
+        state = example_state(model)
         if not increments:
             covs, no_var = noise_at_points(model, state[None], step.end, step.inputs, step.observed)
             return self._noise_of(covs[0]), no_var

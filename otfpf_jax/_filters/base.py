@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Iterator
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, Float, PyTree
@@ -18,6 +19,8 @@ class AbstractFilter(eqx.Module):
     """A filter holds the user's options, and chooses from them the parts that make a method."""
 
     _stepping: eqx.AbstractVar[Stepping]
+    # Whether it takes a model that can only draw its next state.
+    _takes_simulators: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         validate(self)

@@ -1,7 +1,7 @@
 """The bootstrap particle filter."""
 
 from collections.abc import Iterator
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -11,8 +11,9 @@ from .._checks import Fault, negative, not_a_share
 from .._forecasts.resampling import Resampling
 from .._integration.solvers import Stepping
 from .._methods.base import AbstractMethod, Task
+from .._methods.genealogy import Genealogy, report_with_parents
 from .._methods.stepwise import Stepwise
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, draws_its_noise
 from .._updates.weights import ImportanceWeighting
 from .base import AbstractFilter
 from .options import Controller, Init, Solver, is_matched
@@ -37,7 +38,8 @@ class BootstrapFilter(AbstractFilter):
         n: The number of particles, at least 2.
         threshold: It resamples when the effective sample size is below this fraction of n.
         regularization: The noise given to resampled particles, in standard deviations of the
-            ensemble. By default it is n^(−1 / (d + 4)) if Q = 0, and otherwise zero.
+            ensemble. By default it is n^(−1 / (d + 4)) if Q = 0, and otherwise zero. The whole
+            numbers of a `SimulatorModel` never get any.
 
     Example:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
@@ -52,6 +54,8 @@ class BootstrapFilter(AbstractFilter):
     regularization: Float[Array, ""] | None
     _matched: bool = eqx.field(static=True)
     _stepping: Stepping = eqx.field(static=True)
+
+    _takes_simulators: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -73,11 +77,13 @@ class BootstrapFilter(AbstractFilter):
 
     def method(self, model: AbstractModel, task: Task) -> AbstractMethod:
         start = particle_start(self.n, self._matched, model, weighted=True)
+        resampling, update = Resampling(self.threshold, self.regularization), ImportanceWeighting()
+        forecast = monte_carlo_forecast(self.n, model, self._stepping, resampling)
+        if task.smoothing and draws_its_noise(model):
+            return Stepwise(start, forecast, update, report=report_with_parents, way_back=Genealogy)
         if task.smoothing:
             require_full_rank(self.n, model, "Smoothing with `BootstrapFilter`", "`EnKF(n)`")
-        resampling = Resampling(self.threshold, self.regularization)
-        forecast = monte_carlo_forecast(self.n, model, self._stepping, resampling)
-        return Stepwise(start, forecast, ImportanceWeighting())
+        return Stepwise(start, forecast, update)
 
     def faults(self) -> Iterator[Fault]:
         yield not_a_share("threshold", self.threshold)

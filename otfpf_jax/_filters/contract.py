@@ -9,10 +9,18 @@ import numpy as np
 from .._checks import is_traced, is_validated
 from .._data.records import AbstractRecord, Increments, check_shapes, input_count, observations
 from .._methods.base import AbstractMethod, Capabilities, Task
-from .._models.base import AbstractModel, as_built, dimension, with_compact_covariances
-from .._models.nonlinear import sensor_noise_reads_state
+from .._models.base import (
+    AbstractModel,
+    as_built,
+    dimension,
+    draws_its_noise,
+    example_state,
+    with_compact_covariances,
+)
+from .._models.functions import sensor_noise_reads_state
 from .base import AbstractFilter
 from .diffuse import with_diffuse_start
+from .enkf import EnKF
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +48,8 @@ class Contract:
     def of(filter: AbstractFilter, model: AbstractModel, task: Task) -> "Contract":
         """It refuses a filter, a model and a task that do not fit each other."""
         validated, model = (is_validated(filter), is_validated(model)), as_built(model)
+        if draws_its_noise(model):
+            _check_for_simulator(filter, model)
         filter._stepping.check_model(model.discrete)
         if task.increments and model.sensor is not None:
             check_for_increments(model, None)
@@ -73,6 +83,20 @@ class Contract:
         return d * (n or 2 * d) + self.task.channels
 
 
+def _check_for_simulator(filter: AbstractFilter, model: AbstractModel) -> None:
+    if not filter._takes_simulators:
+        also = ", and so does `EnKF(n)`" if model.sensor is None else ""
+        raise ValueError(
+            f"`{type(filter).__name__}` cannot take a {type(model).__name__}, which can only draw "
+            f"its next state. `BootstrapFilter(n)` takes it{also}."
+        )
+    if model.sensor is not None and isinstance(filter, EnKF):
+        raise ValueError(
+            "`EnKF` needs normal noise, which the model's `sensor` has not. Use "
+            "`BootstrapFilter(n)`, or give `R`, which may be a function of the state."
+        )
+
+
 def _may_inflate(filter: AbstractFilter) -> bool:
     if (inflation := filter.fixed_inflation) is None:
         return False
@@ -93,7 +117,7 @@ def check_for_increments(model: AbstractModel, inputs: int | None) -> None:
         )
     if not callable(model.R):
         return
-    dtype = model.prior.mean.dtype
+    dtype = example_state(model).dtype
     u = None if inputs is None else jnp.zeros(inputs, dtype)
     if sensor_noise_reads_state(model, jnp.zeros((), dtype), u):
         raise ValueError(

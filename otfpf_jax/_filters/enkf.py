@@ -1,7 +1,7 @@
 """The ensemble Kalman filter."""
 
 from collections.abc import Iterator
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 from jax.tree_util import Partial
@@ -14,7 +14,7 @@ from .._integration.solvers import Stepping
 from .._methods.base import AbstractMethod, Task
 from .._methods.post_analysis import PostAnalysis
 from .._methods.stepwise import Stepwise
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, draws_its_noise
 from .._updates.base import AbstractUpdate
 from .._updates.ensemble_kalman import PerturbedObservations
 from .._updates.localization import Localization
@@ -65,6 +65,8 @@ class EnKF(AbstractFilter):
     _matched: bool = eqx.field(static=True)
     _stepping: Stepping = eqx.field(static=True)
 
+    _takes_simulators: ClassVar[bool] = True
+
     def __init__(
         self,
         n: int,
@@ -83,7 +85,9 @@ class EnKF(AbstractFilter):
         self.localization = as_localization(localization)
 
     def method(self, model: AbstractModel, task: Task) -> AbstractMethod:
-        post_analysis = PostAnalysis(self.inflation, self.rotate, self.localization)
+        post_analysis = PostAnalysis(
+            self.inflation, self.rotate, self.localization, draws_its_noise(model)
+        )
         start = particle_start(self.n, self._matched, model, levels=post_analysis.levels(task))
         update: AbstractUpdate = PerturbedObservations()
         if self.localization is not None:

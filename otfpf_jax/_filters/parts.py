@@ -17,6 +17,7 @@ from .._methods.rotations import AbstractRotation
 from .._methods.stepwise import Stepwise, exact_report
 from .._methods.three_passes import SEQUENTIAL, ThreePasses
 from .._models.base import AbstractModel, dimension, has_positive_r
+from .._models.gaussian import Gaussian
 from .._models.linear import is_linear
 from .._updates.base import AbstractUpdate, NoUpdate
 from .._updates.gain_flow import GainFlow
@@ -55,6 +56,10 @@ def particle_start(
     levels: int = 0,
 ) -> ParticleStart:
     """A `ParticleStart`, after checking that there are enough particles to match the prior."""
+    if matched and not isinstance(model.prior, Gaussian):
+        raise ValueError(
+            '`init="matched"` needs a Gaussian prior, but this one is a function. Leave it out.'
+        )
     if matched:
         require_full_rank(n, model, '`init="matched"`', '`init="iid"`')
     return ParticleStart(n, matched, weighted=weighted, referenced=referenced, levels=levels)

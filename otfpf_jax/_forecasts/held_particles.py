@@ -29,7 +29,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._beliefs.ensemble import Augmented, Ensemble
 from .._jax.draws import Key
@@ -95,8 +95,10 @@ class HeldParticles(AbstractNoise):
         return self.draws.rate(particles, cov)
 
 
-def reweighed(log_weights: Float[Array, " n"], moved: Augmented, span: Time) -> Float[Array, " n"]:
-    """The same log weights, with the kicks' derivatives added, and all of them shrunk."""
+def reweighed(
+    log_weights: Float[Array, " n"], moved: Augmented, shrinks: Bool[Array, ""]
+) -> Float[Array, " n"]:
+    """The same log weights, with the kicks' derivatives added. It `shrinks` them all if asked."""
     assert moved.log_ratios is not None
     logs, (n, d) = log_weights + moved.log_ratios, moved.particles.shape
     most = min(_MOST_TERMS, n // _PARTICLES_PER_TERM)
@@ -108,7 +110,7 @@ def reweighed(log_weights: Float[Array, " n"], moved: Augmented, span: Time) -> 
         ratios = jnp.exp(jnp.where(jnp.isfinite(logs), logs - values, 0))
         if degree:
             # The shrinking fades as n grows, so that the derivative still converges.
-            ratios -= jnp.where(span > 0, n**-0.25, 0) * _off_trend(ratios - 1, fixed, degree)
+            ratios -= jnp.where(shrinks, n**-0.25, 0) * _off_trend(ratios - 1, fixed, degree)
         return jax.nn.log_softmax(values + jnp.log(ratios))
 
     return differentiated_as(with_derivatives, log_weights)

@@ -8,18 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._beliefs.ensemble import Augmented
-from .._checks import Fault
+from .._checks import Fault, Status
 from .._integration.whole_steps import each_step
 from .._jax.batched import at_each
 from .._jax.branches import select
 from .._jax.draws import Key, required
+from .._jax.sampling import keys_for
 from .._linalg.kernels import matmul, side_by_side
 from .._models.base import AbstractModel, gaussian_form
 from .._models.intervals import Interval
 from .._models.transition import Time
 from .._modules import LightModule
 from .noise import AbstractKicks, AbstractNoise
-from .nonfinite import nonfinite_value
+from .nonfinite import invalid_draw, invalid_prior, nonfinite_value
 
 
 class AbstractMotion(LightModule):
@@ -31,6 +32,11 @@ class AbstractMotion(LightModule):
     noise: AbstractKicks | None
     # Whether it uses `interval.transition`.
     exact: ClassVar[bool]
+
+    @property
+    def reweighs(self) -> bool:
+        """Whether it adds to `log_ratios`, if the particles have weights."""
+        return self.noise is not None and self.noise.reweighs
 
     @property
     @abc.abstractmethod
@@ -108,6 +114,7 @@ class ModelDraws(AbstractMotion):
 
     noise: None = None
 
+    reweighs = True
     exact = False
     fixed_dt = 1.0
 
@@ -116,9 +123,20 @@ class ModelDraws(AbstractMotion):
     ) -> tuple[Augmented, list[Fault]]:
         draw, base = model.transition.draw, required(key, "draw the model's steps")
         assert draw is not None
+        n, weighted = len(moving.particles), moving.log_ratios is not None
 
-        def step(particles: Array, t: Time, number: Array) -> Array:
-            keys = jax.random.split(jax.random.fold_in(base, number), len(particles))
-            return jax.vmap(draw, (None, 0, None, 0))(t, particles, interval.held, keys)
+        def attempt(now: Augmented, t: Time, number: Array) -> tuple[Augmented, Status]:
+            keys, before = keys_for(jax.random.fold_in(base, number), n), now.particles
+            after = jax.vmap(lambda x, key: draw(t, x, interval.held, key, weighted))(before, keys)
+            faults = [invalid_draw(name, t, before, bad) for name, bad in after.invalid.items()]
+            faults.append(nonfinite_value(model, "step", t, before, after.x))
+            log_ratios = None if now.log_ratios is None else now.log_ratios + after.log_ratio
+            return now._replace(particles=after.x, log_ratios=log_ratios), Status.of(faults)
 
-        return moving._replace(particles=each_step(step, moving.particles, interval)), []
+        def step(now: tuple[Augmented, Status], t: Time, number: Array) -> tuple[Augmented, Status]:
+            moved, status = attempt(now[0], t, number)
+            return moved, select(now[1].ok, status, now[1])
+
+        like = jax.eval_shape(attempt, moving, interval.start, 0)[1]
+        end, status = each_step(step, (moving, Status.none_like(like)), interval)
+        return end, [*invalid_prior(model, moving.particles), *status.as_faults()]

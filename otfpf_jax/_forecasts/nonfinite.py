@@ -5,18 +5,19 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._checks import Fault, FilterError
+from .._checks import Fault, FilterError, numerical_fault
 from .._data.inputs import Input
 from .._integration.loop import Solution
 from .._jax.draws import fixed_normals
 from .._models.base import AbstractModel, dimension, gaussian_form
+from .._models.drawn_prior import DrawnPrior
 from .._models.intervals import Interval
 from .._models.linear import is_linear
 from .._models.transition import Time
 
-_SHOWN_COMPONENTS = 6
+_SHOWN_COMPONENTS, _MANY_STATES = 6, 4096
 States = Float[Array, "n d"]
 
 
@@ -78,6 +79,27 @@ def nonfinite_value(
     return _not_finite(f"`{name}` returned NaN or infinity", t, states, values, advice + unstable)
 
 
+def invalid_draw(law: str, t: Time, states: States, invalid: Bool[Array, " n"]) -> Fault:
+    """The fault of the named law, which `step` could not draw from at some of these states."""
+    subject = f"`{law}` in `step` returned NaN, or had a parameter that is NaN or out of range,"
+    advice = (
+        "Look for a negative count or rate, or a chance above 1, and clip it, as by "
+        "`jnp.maximum(x, 0)`. A draw must be valid even where `jnp.where` drops it, or where it is "
+        "in a `lax.cond` under your own `vmap`."
+    )
+    return _not_finite(subject, t, states, jnp.where(invalid, jnp.nan, 0), advice)
+
+
+def invalid_prior(model: AbstractModel, states: States) -> list[Fault]:
+    """The fault of a drawn prior. Any later state that is not finite has an earlier fault."""
+    if not isinstance(model.prior, DrawnPrior):
+        return []
+    message = "`prior` returned NaN or infinity"
+    if laws := " or ".join(f"`{name}`" for name in model.prior.laws):
+        message += f", or its {laws} had a parameter that is NaN or out of range"
+    return [numerical_fault(~jnp.isfinite(states).all(), message + ".")]
+
+
 def nonfinite_derivative(name: str, t: Time, states: States, slopes: Array) -> Fault:
     """The fault of the named function, whose derivatives at these states were these."""
     advice = (
@@ -101,6 +123,9 @@ def _not_finite(subject: str, t: Time, states: States, values: Array, advice: st
     t, states = lax.stop_gradient((t, states))
     values = values.reshape(len(states), -1)
     bad = jnp.isfinite(states).all(1) & ~jnp.isfinite(values).all(1)
+    if len(states) > _MANY_STATES:
+        # XLA may prove that none is bad, and would then take seconds to fold the search for one.
+        bad = lax.optimization_barrier(bad)
     shown = states[jnp.argmax(bad), :_SHOWN_COMPONENTS]
     fields = ", ".join(f"{{{k + 1}:.6g}}" for k in range(len(shown)))
     fields += ", …" * (states.shape[1] > len(shown))

@@ -15,10 +15,10 @@ from .._integration.brownian import GivenPath
 from .._integration.solvers import Stepping
 from .._jax.draws import Key, standard_normal
 from .._linalg.kernels import diagonal
-from .._models.base import AbstractModel, dimension
+from .._models.base import AbstractModel, dimension, draws_its_noise, example_state
+from .._models.functions import sensor_noise_reads_state
 from .._models.intervals import Interval, dosed, noise_at_points
 from .._models.linear import is_linear
-from .._models.nonlinear import sensor_noise_reads_state
 from .._models.observation_noise import ObservationNoise
 from .._models.outputs import sampled_outputs
 from .base import AbstractForecast, Keys
@@ -75,9 +75,9 @@ class ParticleForecast(AbstractForecast[Ensemble, EnsemblePrediction]):
         origin: Float[Array, "n r"] | None = None,
     ) -> EnsemblePrediction:
         """The particles carry `origin` along. For a smoother its default is their ξₜ₋₁."""
-        start = belief
+        start, parents = belief, None
         if self.resampling is not None:
-            start = self.resampling(model, belief, interval, keys.mixing)
+            start, parents = self.resampling(model, belief, interval, keys.mixing)
         if origin is None:
             particles = start.particles
             origin = whitened(belief, particles) if interval.smoothing else particles[:, :0]
@@ -87,7 +87,9 @@ class ParticleForecast(AbstractForecast[Ensemble, EnsemblePrediction]):
         moved, faults = self.motion(model, moving, interval, keys.forecast)
         log_weights = start.log_weights
         if log_weights is not None and moved.log_ratios is not None:
-            log_weights = reweighed(log_weights, moved, interval.span)
+            # A smoother that follows the lines of ancestors needs each line's own derivative.
+            by_lines = interval.smoothing and draws_its_noise(model)
+            log_weights = reweighed(log_weights, moved, (interval.span > 0) & (not by_lines))
         ensemble = Ensemble(moved.particles, log_weights, moved.reference)
         if interval.increments:
             outputs = moved.carried[:, : interval.integrals]
@@ -100,20 +102,20 @@ class ParticleForecast(AbstractForecast[Ensemble, EnsemblePrediction]):
         interval = with_mean_noise(
             model, sampled.mark_undefined(interval), moved.particles, ensemble.average
         )
-        return EnsemblePrediction(interval, ensemble, sampled.values, moved, faults)
+        return EnsemblePrediction(interval, ensemble, sampled.values, moved, faults, parents)
 
     def predraw(self, model: AbstractModel, integrals: int, key: Key) -> Key:
         if key is None or not (self.motion.exact and self._draws_noise):
             return key
         shape = self.n, dimension(model) + integrals
-        return standard_normal(key, shape, model.prior.mean.dtype)
+        return standard_normal(key, shape, example_state(model).dtype)
 
     def _augmented(self, start: Ensemble, origin: Array, interval: Interval) -> Augmented:
         particles, m = start.particles, interval.integrals
         carried, unresolved = jnp.pad(origin, ((0, 0), (m, 0))), None
         if (q := carried.shape[1]) and self.motion.noise is not None and not self._draws_noise:
             unresolved = jnp.zeros((q,) if m > _LARGE else (q, q), particles.dtype)
-        reweighs = self.motion.noise is not None and self.motion.noise.reweighs
+        reweighs = self.motion.reweighs and start.log_weights is not None
         log_ratios = jnp.zeros_like(particles[:, 0]) if reweighs else None
         return Augmented(particles, carried, unresolved, start.reference, log_ratios)
 
@@ -155,7 +157,7 @@ def motion_for(
     path: GivenPath | None = None,
 ) -> AbstractMotion:
     """The exact transition where there is one that is worth its cost, and else a solver."""
-    if noise.random and model.transition.gaussian is None:
+    if noise.random and draws_its_noise(model):
         return ModelDraws()
     d, added = dimension(model), unless_noiseless(model, noise)
     if stepping.takes_sde:

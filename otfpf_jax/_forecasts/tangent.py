@@ -134,12 +134,25 @@ def _stepped(model: AbstractModel, mean: Array, interval: Interval) -> tuple[Tan
         whole = Tangent(mean=later.mean, flow=matmul(later.flow, earlier.flow), noise=noise)
         return _Steps(whole, select(so_far.status.ok, latest.status, so_far.status))
 
+    mean, jump, faults = _after_impulse(model, mean, interval)
     unit = identity(d, mean)
     nothing = Factored(0 * unit, 0 * unit)
     no_fault = status_of(interval.start, mean, mean, unit)
     first = _Steps(Tangent(mean=mean, flow=unit, noise=nothing), no_fault)
     found, status = each_step(step, first, interval, join)
-    return found, status.as_faults()
+    if interval.due is not None:
+        found = found._replace(flow=matmul(found.flow, jump))
+    return found, [*faults, *status.as_faults()]
+
+
+def _after_impulse(
+    model: AbstractModel, mean: Array, interval: Interval
+) -> tuple[Array, Float[Array, "d d"], list[Fault]]:
+    """The mean after any impulse at the interval's start, and the Jacobian of that move."""
+    after, flow = linearised(lambda x: dosed(model, x[None], interval)[0], mean)
+    if not callable(model.impulse):
+        return after, flow, []
+    return after, flow, [nonfinite_derivative("impulse", interval.start, mean[None], flow[None])]
 
 
 def _integrated(
@@ -170,7 +183,7 @@ def _integrated(
         problem = Problem(field, error_scale=error_scale, switching=True)
         return with_step_limits(problem, stepping, TimeScales.of(model, piece), y.mean[None, :d])
 
-    mean, flow = linearised(lambda x: dosed(model, x[None], interval)[0], belief.mean)
+    mean, flow, of_impulse = _after_impulse(model, belief.mean, interval)
     start = _Solved(
         mean=jnp.pad(mean, (0, m)),
         flow=jnp.pad(flow, ((0, m), (0, 0))),
@@ -180,10 +193,6 @@ def _integrated(
     faults = nonfinite_in_solver(
         model, interval, solution._replace(y=solution.y.mean[None]), slopes=True
     )
-    if callable(model.impulse):
-        faults.insert(
-            0, nonfinite_derivative("impulse", interval.start, belief.mean[None], flow[None])
-        )
     mean, flow, noise = (jnp.roll(x, m, 0) for x in solution.result)
     found = Tangent(mean, flow, Factored.of_matrix(jnp.roll(noise, m, 1)))
-    return found, [*faults, *solution.faults()]
+    return found, [*of_impulse, *faults, *solution.faults()]

@@ -25,6 +25,8 @@ _RIVAL, _SKEWED = 0.05, 2.0
 _FEW_DRAWS, _SMALL_SHARE, _NOISY = 10.0, 0.1, 1.0
 # A transition is far from normal if its mean has bent by this share of a standard deviation.
 _BENT = 0.15
+# With fewer effective ancestors, a smoothed mean is out by a third of a standard deviation.
+_FEW_ANCESTORS = 10.0
 
 
 def one_pass_doubt(
@@ -67,3 +69,9 @@ def path_doubts(health: PathHealth, draws: int) -> dict[str, Doubt]:
         "uneven": Doubt(uneven, health.sizes.argmin(), (fewest, draws)),
         "coarse": Doubt.first(health.bends > _BENT),
     }
+
+
+def coalesced(ancestors: Float[Array, " T"], padding: Bool[Array, " T"] | None) -> Doubt:
+    """Whether a smoother rests on too few effective ancestors in some row."""
+    few = (ancestors < _FEW_ANCESTORS) & (True if padding is None else ~padding)
+    return Doubt.first(few, ancestors, few.sum())

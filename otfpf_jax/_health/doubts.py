@@ -124,6 +124,12 @@ KINDS = {
         "the likelihood with it. The model forgets that start before it is read, or nearly repeats "
         "it in another component. Give a finite prior to what is stable, and centre any regressor."
     ),
+    "ancestors": (
+        "At {when}, and in {1:.0f} row(s) in all, the smoothed paths have too few ancestors "
+        "({0:.1f} effective ones), so their spread there is too small and their mean is noisy. "
+        "Each resampling ends some lines. Use more particles, or smooth overlapping pieces, each "
+        "from a `state=`."
+    ),
 }
 # The kinds that are about a method's own approximation, and not about the model or the precision.
 OF_APPROXIMATION = (

@@ -1,6 +1,5 @@
 """The faults of a run's arguments that can be found only inside the compiled program."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -40,8 +39,7 @@ def record_status(data: AbstractRecord, failed: Bool[Array, ""]) -> Status:
         return Status.of(list(lax.stop_gradient(data).faults_after_failure()))
 
     def no_fault() -> Status:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(look))
-        return dataclasses.replace(blank, index=blank.index - 1)
+        return Status.none_like(jax.eval_shape(look))
 
     return Status.of(list(data.faults_before_run())).then(
         lax.cond(unvmap_any(failed), look, no_fault)

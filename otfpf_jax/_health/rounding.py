@@ -19,10 +19,11 @@ from jaxtyping import Array, Bool, Float
 from .._data.clock import Clock
 from .._data.timeline import Steps
 from .._engine.blocks import Block
+from .._jax.sampling import ANY_KEY
 from .._jax.scans import prefix_scan
 from .._jax.tracing import reads
 from .._linalg.kernels import diagonal, epsilon
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, example_state
 from .._models.intervals import Interval
 from .doubts import Doubt
 
@@ -102,12 +103,12 @@ def rounding_doubts(
         return found
 
     def at(t: Array) -> list[Array]:
-        point = t, model.prior.mean, jax.tree.map(lambda x: x[0], steps.inputs)
+        point = t, example_state(model), jax.tree.map(lambda x: x[0], steps.inputs)
         values = [model.output(*point), model.sensor_noise(*point)]
         form, draw = model.transition
         if form is not None:
             return [*values, form.dynamics(*point), form.diffusion(*point)]
-        return values if draw is None else [*values, draw(*point, jax.random.key(0))]
+        return values if draw is None else [*values, draw(*point, ANY_KEY, True).x]
 
     found["rounded mean"] = Doubt.first(losses.mean & real)
     found["rounded variance"] = Doubt.first(losses.variance & real)

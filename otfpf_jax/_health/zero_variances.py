@@ -17,7 +17,7 @@ from .._jax.rules import undefined_in
 from .._linalg.kernels import diagonal
 from .._methods.base import UndefinedGradients
 from .._models.base import AbstractModel, constant_process_cov
-from .._models.gaussian import compact_cov
+from .._models.gaussian import Gaussian, compact_cov
 from .doubts import Doubt
 
 Tree = TypeVar("Tree")
@@ -54,10 +54,11 @@ def zero_variance_doubt(model: AbstractModel, undefined: UndefinedGradients) -> 
     return Doubt(present, jnp.asarray(0))
 
 
-def _constant_covariances(model: AbstractModel) -> tuple[Array, Array | None, Array | None]:
+def _constant_covariances(model: AbstractModel) -> tuple[Array | None, Array | None, Array | None]:
     """Those of the prior, the process noise and the observation noise, where constant."""
     R = None if callable(model.R) else model.R
-    return compact_cov(model.prior), constant_process_cov(model), R
+    prior = compact_cov(model.prior) if isinstance(model.prior, Gaussian) else None
+    return prior, constant_process_cov(model), R
 
 
 def _has_zero(cov: Array | None) -> Flag:

@@ -18,7 +18,7 @@ from .._beliefs.base import AbstractBelief, Layout
 from .._beliefs.starts import AbstractStart
 from .._checks import Fault, Flag, Status, numerical_fault
 from .._forecasts.base import Keys
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, example_state
 from .._models.intervals import Interval
 from .._modules import LightModule
 from .._updates.base import Narrowing
@@ -279,6 +279,18 @@ class AbstractBlock(abc.ABC):
         """The same values, without derivatives in the rows at which those are truncated."""
 
 
+class Lineage(NamedTuple):
+    """Weighted paths, each of which is a last particle's line of ancestors.
+
+    Attributes:
+        sizes: The effective number of different ancestors in each row.
+    """
+
+    particles: Float[Array, "T n d"]
+    weights: Float[Array, "T n"]
+    sizes: Float[Array, " T"]
+
+
 class AbstractBackwardPass(abc.ABC):
     """The way back through a record, for a method whose posterior is no chain of its kernels."""
 
@@ -289,6 +301,10 @@ class AbstractBackwardPass(abc.ABC):
     @abc.abstractmethod
     def paths(self, n: int, key: PRNGKeyArray) -> Float[Array, "n T d"]:
         """n independent paths given all the data."""
+
+    def lineage(self) -> Lineage | None:
+        """The paths that those are chosen from, if they are a finite set."""
+        return None
 
 
 class AbstractMethod(LightModule):
@@ -340,6 +356,6 @@ def overflow(model: AbstractModel, present: Flag = True) -> Fault:
     message += ", or a function that returns NaN." if model.has_functions else "."
     if not model.discrete:
         message += " With a solver, try a smaller `dt` or `solver=None`."
-    if model.prior.mean.dtype == np.float32:
+    if example_state(model).dtype == np.float32:
         message += " Single precision may be too little: try `jax_enable_x64`."
     return numerical_fault(present, message)

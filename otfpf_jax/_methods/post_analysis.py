@@ -4,9 +4,12 @@ import dataclasses
 from typing import Protocol, Self, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._beliefs.backward import BackwardKernel
 from .._beliefs.base import AbstractBelief
 from .._beliefs.ensemble import Ensemble
 from .._jax.draws import Key, required
@@ -40,6 +43,8 @@ class PostAnalysis(LightModule):
     inflation: Float[Array, ""] | Adaptive | None = None
     rotate: bool = eqx.field(static=True, default=False)
     localization: Localization | None = None
+    # Whether the state may hold counts, which a Gaussian update would not leave whole.
+    keeps_counts: bool = eqx.field(static=True, default=False)
 
     @property
     def adaptive(self) -> bool:
@@ -59,6 +64,23 @@ class PostAnalysis(LightModule):
         """An ensemble, mixed at random if that is asked for."""
         return belief.rotated(required(key, "rotate the ensemble")) if self.rotate else belief
 
+    def with_whole_counts(
+        self, posterior: AbstractBelief, forecast: Ensemble, key: Key
+    ) -> AbstractBelief:
+        """Rounds each component that is a whole number in all of the forecast's particles.
+
+        It goes up or down at random, so that small updates are kept on average. One that was never
+        negative is clipped at zero.
+        """
+        assert isinstance(posterior, Ensemble)
+        x, before = lax.stop_gradient((posterior.particles, forecast.particles))
+        key = jax.random.fold_in(required(key, "round the counts"), 1)
+        below, chance = jnp.floor(x), jax.random.uniform(key, x.shape, x.dtype)
+        rounded = jnp.where(chance < x - below, below + 1, below)
+        rounded = jnp.where((before >= 0).all(0), rounded.clip(0), rounded)
+        moved = rounded + (posterior.particles - x)
+        return posterior.moved_to(jnp.where((before % 1 == 0).all(0), moved, posterior.particles))
+
     def inflated(self, value: Inflatable, observed: Bool[Array, " m"]) -> Inflatable:
         """An ensemble, a covariance or a backward kernel, after a row's fixed inflation."""
         if self.inflation is None or value is None:
@@ -76,7 +98,7 @@ class PostAnalysis(LightModule):
         """The belief and the report after inflation, and the largest factor if it is adaptive."""
         if self.inflation is None:
             return posterior, report, None
-        assert not isinstance(report.backward, Interval)
+        assert report.backward is None or isinstance(report.backward, BackwardKernel)
         if not self.adaptive:
             observed = interval.observed
             backward = self.inflated(report.backward, observed)

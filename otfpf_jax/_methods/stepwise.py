@@ -121,9 +121,14 @@ class Stepwise(AbstractMethod):
             faults=resolved([*prediction.faults, *report.faults], failed),
             expected=Expected(*prediction.interval.without_stand_ins(*report.expected)),
         )
-        return self.post_analysis.after_update(
+        posterior, report, inflation = self.post_analysis.after_update(
             model, belief, posterior, prediction.interval, report
         )
+        if self.post_analysis.keeps_counts:
+            posterior = self.post_analysis.with_whole_counts(
+                posterior, prediction.ensemble, keys.mixing
+            )
+        return posterior, report, inflation
 
     def advance(
         self,

@@ -30,7 +30,8 @@ SensorLike = AbstractSensor | Sequence[AbstractSensor] | None
 class AbstractModel(eqx.Module):
     """A state that starts from a prior, moves by a transition, and is seen through h(t, x, u)."""
 
-    prior: eqx.AbstractVar[Gaussian]
+    # A `Gaussian`, or a `DrawnPrior` if the model draws its own noise.
+    prior: eqx.AbstractVar[Any]
     # An array or a function. With a `sensor` it is `None`, until `as_built` supplies it.
     R: eqx.AbstractVar[Any]
     jumps: eqx.AbstractVar[Float[Array, " k"] | None]
@@ -82,6 +83,7 @@ class AbstractModel(eqx.Module):
 class AbstractGaussianModel(AbstractModel):
     """A model whose state moves by a drift or a map f, with normal noise of covariance Q."""
 
+    prior: eqx.AbstractVar[Gaussian]
     Q: eqx.AbstractVar[Array | Callable[..., RealArrayLike]]
     # Whether a function given for Q gets the state as an argument.
     noise_may_read_state: eqx.AbstractClassVar[bool]
@@ -125,7 +127,17 @@ def constant_process_cov(model: AbstractModel) -> Array | None:
 
 def dimension(model: AbstractModel) -> int:
     """The number d of state components."""
-    return len(model.prior.mean)
+    return len(example_state(model))
+
+
+def example_state(model: AbstractModel) -> Vector:
+    """The prior's mean, or zeros if that is not known. It has a state's shape and precision."""
+    return model.prior.mean if isinstance(model.prior, Gaussian) else model.prior.origin
+
+
+def draws_its_noise(model: AbstractModel) -> bool:
+    """Whether the model's transition can only be drawn from."""
+    return model.transition.gaussian is None
 
 
 def has_positive_r(model: AbstractModel) -> bool:
@@ -136,7 +148,7 @@ def has_positive_r(model: AbstractModel) -> bool:
 
 def with_compact_covariances(model: AbstractModel) -> AbstractModel:
     """The same model, with each large diagonal matrix of known value stored as its diagonal."""
-    for where in (constant_process_cov, lambda m: m.R, lambda m: m.prior._cov):
+    for where in (constant_process_cov, lambda m: m.R, lambda m: getattr(m.prior, "_cov", None)):
         cov = where(model)
         if (
             isinstance(cov, jax.Array | np.ndarray)
@@ -172,7 +184,7 @@ def as_jumps(jumps: RealArrayLike | None) -> Float[Array, " k"] | None:
 
 def shared_faults(model: AbstractModel) -> Iterator[Fault]:
     """What can be wrong with the prior, the jumps and the sensor."""
-    for fault in model.prior.faults():
+    for fault in model.prior.faults() if isinstance(model.prior, Gaussian) else ():
         message = fault.message.replace("`", "`prior.", 1)
         if "must be finite" in message:
             message += " From `stationary`, NaN means an unstable or ill-conditioned model."

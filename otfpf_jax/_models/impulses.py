@@ -62,8 +62,8 @@ def check_affine_impulse(model: AbstractModel, inputs: int | None) -> None:
     # A step function has a Jacobian of zero wherever it has one, so it needs a test of its own.
     if reads(jax.jacfwd(added), state) or is_discontinuous(added, state):
         raise ValueError(
-            "The `impulse` of a LinearModel must be linear in x, but is not. A NonlinearModel "
-            "takes any function."
+            f"The `impulse` of a {type(model).__name__} must be linear in x, but is not. A "
+            f"{'Discrete' * model.discrete}NonlinearModel takes any function."
         )
 
 

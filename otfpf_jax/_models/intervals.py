@@ -4,11 +4,13 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._data.inputs import Input
 from .._jax.singular import ignoring_singularities
 from .._linalg.factored import Factored
+from .._linalg.kernels import epsilon
 from . import covariance
 from .base import AbstractModel
 from .impulses import dose
@@ -84,7 +86,16 @@ def dosed(
     """The particles after any impulse at the start. A `LinearTransition` includes it already."""
     if interval.due is None:
         return particles
-    return particles + jax.vmap(dose(model, interval.start, interval.held, interval.due))(particles)
+    after = particles + jax.vmap(dose(model, interval.start, interval.held, interval.due))(
+        particles
+    )
+    if not callable(model.impulse) or len(particles) == 1:
+        return after
+    # A reset to one value leaves rounding errors, which a smoother would take for a real spread.
+    before, fixed = lax.stop_gradient((particles, after))
+    floors = 4 * epsilon(after) * jnp.maximum(jnp.abs(before), jnp.abs(fixed)).max(0)
+    reset = interval.due & (jnp.abs(fixed - fixed[0]) <= floors).all(0)
+    return jnp.where(reset, fixed[0] + (after - fixed), after)
 
 
 def noise_at_points(

@@ -236,6 +236,8 @@ class DiscreteLinearModel(AbstractLinearModel):
     Args:
         F: Shape (d, d). It may be singular, or have negative roots.
         Q: The covariance of one step's noise.
+        impulse: As in `LinearModel`. It acts once for each row, before the steps that follow. So
+            `lambda t, x, u: -x * mask` resets a running total after each reading.
 
     Example:
         >>> model = fpf.DiscreteLinearModel(F=0.5, C=1, Q=1, R=1, prior=fpf.Gaussian(8, 1))
@@ -254,9 +256,9 @@ class DiscreteLinearModel(AbstractLinearModel):
     b: Coefficient | None
     c: Coefficient | None
     sensor: Sensor
+    impulse: Impulse | None
 
     jumps: ClassVar[None] = None  # type: ignore[misc]
-    impulse: ClassVar[None] = None  # type: ignore[misc]
     discrete: ClassVar[bool] = True
 
     def __init__(
@@ -272,12 +274,18 @@ class DiscreteLinearModel(AbstractLinearModel):
         b: CoefficientLike | None = None,
         c: CoefficientLike | None = None,
         sensor: SensorLike = None,
+        impulse: ImpulseLike | None = None,
     ):
         check_prior(prior)
         self.sensor = as_sensor(sensor, R)
         self.prior = prior
+        self.impulse = as_impulse(impulse, dimension(self))
         noise = R if sensor is None else None
         set_coefficients(self, A=F, C=C, Q=Q, R=noise, B=B, D=D, b=b, c=c)
+
+    def __setstate__(self, fields: dict[str, object]) -> None:
+        # The pickle of an earlier release lacks this field.
+        vars(self).update({"impulse": None} | fields)
 
 
 def is_linear(model: AbstractModel) -> bool:

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from .._arrays import RealArrayLike
 from .._checks import is_known_zero
 from .._data.inputs import Input, Polynomial
+from .._jax.sampling import Words
 from .._jax.tracing import reads
 from .._linalg.factored import Factored
 from .._linalg.kernels import diagonal, matmul
@@ -43,16 +44,30 @@ class GaussianTransition(NamedTuple):
         return self.constant_cov is not None and is_known_zero(self.constant_cov)
 
 
+class Drawn(NamedTuple):
+    """A state that a model has drawn.
+
+    Attributes:
+        log_ratio: Zero, whose derivative belongs to the particle's log weight.
+        invalid: For the name of each law that was drawn from, whether it gave NaN.
+    """
+
+    x: Float[Array, "*n d"]
+    log_ratio: Float[Array, "*n"]
+    invalid: dict[str, Bool[Array, "*n"]]
+
+
 class Transition(NamedTuple):
     """The forms in which a model offers the law of its next state. It has at least one.
 
     Attributes:
         gaussian: A drift or a map, with normal noise.
-        draw: In discrete time, a function (t, x, u, key) that draws the next state.
+        draw: In discrete time, a function (t, x, u, key, weighted) that draws the next state. Its
+            last argument says whether the particle has a weight.
     """
 
     gaussian: GaussianTransition | None = None
-    draw: Callable[[Time, Vector, Input, PRNGKeyArray], Vector] | None = None
+    draw: Callable[[Time, Vector, Input, Words, bool], Drawn] | None = None
 
 
 class LinearTransition(eqx.Module):

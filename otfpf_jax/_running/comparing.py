@@ -25,7 +25,7 @@ from .._health.monitor import Monitor, watch
 from .._health.rounding import Losses, rounding_doubts
 from .._methods.base import Advance
 from .._methods.lookahead import Lookahead, free_run
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, example_state
 from .._models.sensors.channels import channels_with
 from .._models.sensors.readings import Angle
 from .._updates.expectation import densities, with_undefined_draws
@@ -100,7 +100,7 @@ def _check(job: Job, horizon: int | None, warmup: int) -> None:
     if densities(model.sensor, contract.task.channels, drawn=False).all():
         raise ValueError("`compare` needs a `Density` with `sample=`, to find the mean reading.")
     if horizon is not None and not contract.capabilities.exact:
-        size = min(horizon, rows) * contract.footprint * model.prior.mean.itemsize
+        size = min(horizon, rows) * contract.footprint * example_state(model).itemsize
         check_fits("`horizon`", size, "Use a shorter one, or fewer particles.")
 
 
@@ -118,7 +118,7 @@ def _compare(
 ) -> tuple[Comparison, Status]:
     job = ready(job)
     data, model, m = job.data, job.contract.model, job.contract.task.channels
-    dtype = model.prior.mean.dtype
+    dtype = example_state(model).dtype
     first_input = None if data.inputs is None else data.inputs[0].astype(dtype)
     steps = Steps.of(data, start_of(data), first_input, dtype)
     scored = steps.observed & (jnp.arange(len(steps.span)) >= warmup)[:, None]
@@ -163,7 +163,7 @@ def _freely(job: Job, state: State | None, steps: Steps, warmup: int) -> _Predic
     status = status.then(Status.of(time_faults(data, model, start_of(data), steps)))
     doubts = _doubts_about_times(job, steps)
     if state is None:
-        y_mean, later = _path_from(model.prior.mean, job, steps, 0)
+        y_mean, later = _path_from(example_state(model), job, steps, 0)
         return _Predicted(y_mean, status.then(later), doubts)
     warm = forward_pass(job, state, lambda _: None, rows=warmup)
     y_mean, later = _path_from(warm.state._belief.mean, job, steps, warmup)

@@ -31,7 +31,7 @@ from .._health.zero_variances import with_undefined_gradients, zero_variance_dou
 from .._jax.promotion import usual_promotion
 from .._methods.base import Advance, Readings, TakeSnapshot
 from .._methods.lookahead import Lookahead
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, example_state
 from .jobs import Job, first_state, prepare
 from .result import Result, Save, Snapshot, check_save, deliver, trimmed, with_structure_of
 from .state import State
@@ -199,7 +199,7 @@ def forward_pass(
     """
     job, state = _ready(job, state)
     data, model, task = job.data, job.contract.model, job.contract.task
-    steps = Steps.of(data, state._clock, state._input, model.prior.mean.dtype, state._chords)
+    steps = Steps.of(data, state._clock, state._input, example_state(model).dtype, state._chords)
     if rows is not None:
         job = job.beginning(rows)
         data, steps = job.data, jax.tree.map(lambda x: x[:rows], steps)
@@ -250,7 +250,7 @@ def ready(job: Job, belief: AbstractBelief | None = None) -> Job:
 def _ready(job: Job, state: State) -> tuple[Job, State]:
     """The job and its first state, checked and in one precision."""
     job = ready(job, state._belief)
-    dtype = job.contract.model.prior.mean.dtype
+    dtype = example_state(job.contract.model).dtype
     belief, last_input, chords = cast((state._belief, state._input, state._chords), dtype)
     belief, memory = job.contract.method.start.resumed(belief), None
     if dtype == jnp.float32:

@@ -34,12 +34,15 @@ from .._filters.contract import Contract, check_record
 from .._health.memory import check_fits
 from .._jax.eager import is_eager
 from .._methods.base import Purpose, Task
-from .._models.base import AbstractModel, as_built, dimension
+from .._models.base import AbstractModel, as_built, dimension, example_state
 from .state import State, Stream, as_key
 
 _EXAMPLES = {
     "filter": (AbstractFilter, "a filter such as `Kalman()` or `OTFPF(100)`"),
-    "model": (AbstractModel, "a LinearModel or a NonlinearModel, or a discrete one"),
+    "model": (
+        AbstractModel,
+        "a LinearModel or a NonlinearModel, or a discrete one, or a SimulatorModel",
+    ),
     "data": (AbstractRecord, "Samples or Increments"),
     "state": (State, "the `.state` of an earlier result"),
 }
@@ -79,7 +82,9 @@ class Job:
 
     def bytes_per_column(self, every: int = 1) -> int:
         """The memory that one number at every k-th time takes."""
-        itemsize = max(self.contract.model.prior.mean.itemsize, observations(self.data)[1].itemsize)
+        itemsize = max(
+            example_state(self.contract.model).itemsize, observations(self.data)[1].itemsize
+        )
         return itemsize * math.ceil(self.data._clock.value.shape[-1] / every)
 
     def beginning(self, rows: int) -> "Job":
@@ -149,7 +154,7 @@ def prepare(
         diffuse = is_unsettled(state._belief)
     contract = contract_of(filter, model, data, smoothing, parallel, diffuse=diffuse)
     if contract.capabilities.holds_points:
-        size = 8 * contract.footprint * contract.model.prior.mean.itemsize
+        size = 8 * contract.footprint * example_state(contract.model).itemsize
         check_fits("`n`", size, "Its cost grows as n², where that of `BootstrapFilter` is linear.")
     if contract.capabilities.needs_known_start and not _starts_known(state, particles):
         contract = contract_for(filter, model, contract.task._replace(uncertain_start=True))

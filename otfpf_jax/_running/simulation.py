@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, UInt32
 
 from .._arrays import RealArrayLike, cast, common_dtype
 from .._beliefs.ensemble import Ensemble
+from .._beliefs.starts import ParticleStart
 from .._checks import Status, is_validated, numerical_fault
 from .._data.inputs import Interpolation
 from .._data.records import AbstractRecord, Dated, Increments, Samples, dated, input_count, start_of
@@ -34,7 +35,7 @@ from .._jax.eager import is_eager
 from .._methods.base import Advance, CovarianceInputs, Task, UndefinedGradients
 from .._models import covariance
 from .._models.base import AbstractModel, as_built, dimension, with_compact_covariances
-from .._models.gaussian import draw, require_finite
+from .._models.gaussian import Gaussian, require_finite
 from .._models.intervals import Interval
 from .._models.sensors.channels import draw_samples
 from .jobs import check_types
@@ -88,7 +89,8 @@ def simulate(
     """
     check_types(model=model)
     given, model = model, with_compact_covariances(as_built(model))
-    require_finite(model.prior, "`simulate` cannot draw its first state from")
+    if isinstance(model.prior, Gaussian):
+        require_finite(model.prior, "`simulate` cannot draw its first state from")
     if kind not in (Samples, Increments):
         raise TypeError(f"`kind` must be the class Samples or Increments, but is {kind!r}.")
     times: Dated = dated(ts)
@@ -168,7 +170,7 @@ def _simulate(
         return Advance(last, values, states, jnp.zeros((), dtype), statuses.first_of_rows())
 
     def through() -> tuple[tuple[Array, Array], Status]:
-        first = draw(model.prior, standard_normal(prior_key, (1, d), dtype))
+        first = ParticleStart(1, matched=False).from_prior(model.prior, prior_key).particles
         particle = Ensemble(
             first, reference=first if path is not None and options.has_copy else None
         )

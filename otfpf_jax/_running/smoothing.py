@@ -4,7 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._arrays import RealArrayLike, as_count
 from .._beliefs.backward import BackwardKernel, whitened
@@ -14,6 +14,8 @@ from .._checks import Status, numerical_fault
 from .._data.records import AbstractRecord
 from .._engine.programs import program
 from .._filters.base import AbstractFilter
+from .._health.approximations import coalesced
+from .._health.doubts import Doubts, Setting
 from .._health.memory import check_fits
 from .._health.zero_variances import with_undefined_gradients
 from .._jax.draws import required
@@ -50,6 +52,10 @@ def smooth(
     forward pass. `Laplace` gives the moments about the most probable path, and its final state is
     the last of them.
 
+    On a `SimulatorModel`, `BootstrapFilter` follows its particles back through their ancestors.
+    Each smoothed particle is then a path that the model took, and `.ess` counts the different
+    ancestors behind each row's moments.
+
     Example:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
@@ -79,8 +85,9 @@ def sample_paths(
 
     Each row has the mean and covariance that `smooth` gives, and the rows are correlated as the
     model says. The draws are exact for `Kalman`, keep the modes of `MixtureFilter`, follow the
-    weights of `Laplace(draws)`, and are Gaussian for any other filter. Rows of NaN at the end carry
-    the paths into the future. The other arguments are those of `run`.
+    weights of `Laplace(draws)`, and are Gaussian for any other filter. On a `SimulatorModel`,
+    those of `BootstrapFilter` are its particles' own paths. Rows of NaN at the end carry the paths
+    into the future. The other arguments are those of `run`.
 
     Example:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
@@ -116,8 +123,27 @@ def _smooth(job: Job, state: State, save: Save) -> tuple[Result, Status]:
 
 def _by_own_pass(job: Job, state: State, save: Save) -> tuple[ForwardPass, Snapshot]:
     done, back = _there_and_back(job, state)
-    laws = jax.tree.map(lambda x: x[:: save.every], back.smoothed())
-    return done, jax.vmap(partial(Snapshot.of, save=save))(laws)
+    laws, lineage = back.smoothed(), back.lineage()
+    snapshots = jax.vmap(partial(Snapshot.of, save=save))(_thinned(laws, save))
+    if lineage is None:
+        return done, snapshots
+    if not save.particles:
+        return _unless_coalesced(done, job, jax.vmap(lambda x: x.effective_size())(laws)), snapshots
+    particles, weights, _ = _thinned(lineage, save)
+    snapshots = snapshots._replace(particles=particles, weights=weights)
+    return _unless_coalesced(done, job, lineage.sizes), snapshots
+
+
+def _thinned(rows: PyTree, save: Save) -> PyTree:
+    return jax.tree.map(lambda x: x[:: save.every], rows)
+
+
+def _unless_coalesced(done: ForwardPass, job: Job, ancestors: Float[Array, " T"]) -> ForwardPass:
+    """The pass, with a doubt about any rows that have so few effective ancestors."""
+    contract, doubt = job.contract, coalesced(ancestors, job.padding)
+    setting = Setting.of(contract.model, contract.filter)
+    later = Doubts.of({"ancestors": doubt}, job.data._clock, setting).only_if(done.status.ok)
+    return done._replace(doubts=done.doubts.then(later))
 
 
 def _there_and_back(job: Job, state: State) -> tuple[ForwardPass, AbstractBackwardPass]:
@@ -136,7 +162,7 @@ def _by_kernels(job: Job, state: State, save: Save) -> tuple[ForwardPass, Snapsh
     done = forward_pass(job, state, keep)
     assert isinstance(done.backward, BackwardKernel)
     laws = smoothed_laws(through_padding(done.backward, job.padding), job.contract.task.parallel)
-    thinned = jax.tree.map(lambda x: x[:: save.every], (*done.snapshots, *laws))
+    thinned = _thinned((*done.snapshots, *laws), save)
     return done, jax.vmap(partial(_unwhitened, save))(*thinned)
 
 
@@ -163,6 +189,8 @@ def _draw(job: Job, state: State, key: PRNGKeyArray, n: int) -> tuple[Array, Res
     if job.contract.method.has_backward_pass:
         done, back = _there_and_back(job, state)
         filtered, paths = jax.vmap(snapshot)(done.snapshots), back.paths(n, key)
+        if (lineage := back.lineage()) is not None:
+            done = _unless_coalesced(done, job, lineage.sizes)
         if job.contract.task.diffuse:
             unknown = jnp.isinf(jax.vmap(snapshot)(back.smoothed()).var)
             paths = jnp.where(unknown[None], jnp.copysign(jnp.inf, paths), paths)

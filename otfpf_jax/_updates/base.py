@@ -51,7 +51,8 @@ class Report(NamedTuple):
         innovations: The prediction errors, standardised so that they are N(0, I) under the model.
         log_likelihood: log p(yₜ | y₁:ₜ₋₁).
         backward: The backward kernel, if a smoother follows and the update can supply it. A
-            mixture finds its kernels again on the way back, and leaves only the interval.
+            mixture finds its kernels again on the way back, and leaves only the interval. Particles
+            that are followed back to their ancestors leave their parents' places.
         narrowing: It is given if some channels are not normal.
         whitening: If the prediction is normal, 1 / σ for each channel given those before it.
         unresolved: For a mixture, whether its points failed to hold the law in this row.
@@ -61,7 +62,7 @@ class Report(NamedTuple):
     log_likelihood: Float[Array, ""]
     expected: Expected
     faults: Sequence[Fault] = ()
-    backward: BackwardKernel | Interval | None = None
+    backward: BackwardKernel | Interval | Int[Array, " n"] | None = None
     narrowing: Narrowing | None = None
     whitening: Float[Array, " m"] | None = None
     unresolved: Bool[Array, ""] | None = None

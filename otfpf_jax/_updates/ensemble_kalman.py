@@ -28,7 +28,7 @@ from .._linalg.frames import Frame, from_contrasts, to_contrasts
 from .._linalg.kernels import diagonal, gram, identity, invert_lower, matmul
 from .._linalg.lyapunov import inverse_root
 from .._linalg.polar import polar
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, example_state
 from .._models.intervals import Interval
 from .base import AbstractUpdate, Expected, Report
 from .kalman import contradiction
@@ -57,7 +57,7 @@ class PerturbedObservations(AbstractUpdate[EnsemblePrediction, Ensemble]):
         return prediction.ensemble.moved_to(moved), analysis.report
 
     def predraw(self, model: AbstractModel, shape: tuple[int, int], key: Key) -> Key:
-        return None if key is None else standard_normal(key, shape, model.prior.mean.dtype)
+        return None if key is None else standard_normal(key, shape, example_state(model).dtype)
 
 
 def perturbations(prediction: EnsemblePrediction, key: Key) -> Draws:

@@ -12,23 +12,29 @@ from jaxtyping import Array, Float
 
 from .._beliefs.ensemble import Ensemble
 from .._beliefs.predictions import EnsemblePrediction
-from .._checks import Fault
+from .._checks import Fault, numerical_fault
 from .._jax.draws import Key
 from .._linalg.factored import Factored
 from .._models import covariance
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, draws_its_noise
+from .._models.functions import sensor_noise_reads_state
 from .._models.intervals import Interval, noise_at_points
-from .._models.nonlinear import sensor_noise_reads_state
 from .._models.observation_noise import ObservationNoise
 from .._models.sensors.base import AbstractLaw
-from .._models.sensors.channels import channels_with, groups
+from .._models.sensors.channels import RULED_OUT, channels_with, groups
 from .._models.sensors.counts import CERTAIN, AbstractCount
 from .._models.sensors.readings import Angle, wrapped
 from .base import AbstractUpdate, Report
 from .ensemble_kalman import analyse
 from .moment_matching import channel_keys, condition
+from .ranks import ranked_innovations
 
 Outputs = Float[Array, "n m"]
+
+_NO_WEIGHT = RULED_OUT + (
+    "none of them could have given the reading. Use more particles, or parameters under which it "
+    "is likelier, or a sensor that allows for false readings."
+)
 
 
 @final
@@ -47,22 +53,28 @@ class ImportanceWeighting(AbstractUpdate[EnsemblePrediction, Ensemble]):
     def __call__(
         self, model: AbstractModel, prediction: EnsemblePrediction, key: Key
     ) -> tuple[Ensemble, Report]:
-        logs, report = weigh(model, prediction)
+        logs, report = weigh(model, prediction, exact_zeros=True)
+        if draws_its_noise(model):
+            ranked = ranked_innovations(model, prediction, report.innovations)
+            report = report._replace(innovations=ranked)
         return prediction.ensemble.reweighted(logs)[0], report
 
 
 def weigh(
-    model: AbstractModel, prediction: EnsemblePrediction
+    model: AbstractModel, prediction: EnsemblePrediction, exact_zeros: bool = False
 ) -> tuple[Float[Array, " n"], Report]:
-    """log p(y | xᵢ) for each particle, and the report with the likelihood Σᵢ wᵢ p(y | xᵢ)."""
+    """The `log_likelihoods`, and the report with the likelihood Σᵢ wᵢ p(y | xᵢ)."""
     interval, forecast, outputs = prediction.interval, prediction.ensemble, prediction.outputs
-    logs, singular = log_likelihoods(model, prediction)
+    logs, singular = log_likelihoods(model, prediction, exact_zeros)
     if model.sensor is None:
         report = analyse(forecast, outputs, interval).report
     else:
         report = _sensor_report(model, prediction)
     mixture = forecast.reweighted(logs)[1]
-    return logs, report._replace(log_likelihood=mixture, faults=[singular], whitening=None)
+    # A model with normal noise rules out nothing, unless its R is zero at some states.
+    may_rule_out = model.sensor is not None or callable(model.R)
+    faults = [singular, *[numerical_fault(mixture == -jnp.inf, _NO_WEIGHT)] * may_rule_out]
+    return logs, report._replace(log_likelihood=mixture, faults=faults, whitening=None)
 
 
 def _sensor_report(model: AbstractModel, prediction: EnsemblePrediction) -> Report:
@@ -113,12 +125,16 @@ def _without_certain_counts(model: AbstractModel, outputs: Outputs) -> Outputs:
 
 
 def log_likelihoods(
-    model: AbstractModel, prediction: EnsemblePrediction
+    model: AbstractModel, prediction: EnsemblePrediction, exact_zeros: bool = False
 ) -> tuple[Float[Array, " n"], Fault]:
-    """log p(y | xᵢ) for each particle, and the fault of a singular R, which has no density."""
+    """log p(y | xᵢ) for each particle, and the fault of a singular R, which has no density.
+
+    A particle whose output allows only another count gets a very low logarithm. With `exact_zeros`
+    it gets −inf, so that no later row can revive it.
+    """
     interval, outputs = prediction.interval, prediction.outputs
     if model.sensor is not None:
-        return _sensor_log_likelihoods(model, outputs, interval)
+        return _sensor_log_likelihoods(model, outputs, interval, exact_zeros)
     logs, singular = _normal_log_likelihoods(outputs, interval.noise, interval)
     if not sensor_noise_reads_state(model, interval.end, interval.own):
         return logs, singular
@@ -136,7 +152,7 @@ def log_likelihoods(
 
 
 def _sensor_log_likelihoods(
-    model: AbstractModel, outputs: Float[Array, "n m"], interval: Interval
+    model: AbstractModel, outputs: Float[Array, "n m"], interval: Interval, exact_zeros: bool
 ) -> tuple[Float[Array, " n"], Fault]:
     normal = interval.observed & ~channels_with(model.sensor, len(interval.y))
     logs, singular = _normal_log_likelihoods(
@@ -145,7 +161,10 @@ def _sensor_log_likelihoods(
 
     def one(law: AbstractLaw, y: Array, observed: Array, s: Array) -> Array:
         # The law may have no derivative at the zero that stands for a missing sample.
-        return lax.cond(observed, lambda: law.log_density(y, s), lambda: 0 * s)
+        own = lax.cond(observed, lambda: law.log_density(y, s), lambda: 0 * s)
+        if exact_zeros and isinstance(law, AbstractCount):
+            return jnp.where((jnp.abs(s) == CERTAIN) & (own < -CERTAIN / 2), -jnp.inf, own)
+        return own
 
     for group in groups(model.sensor, len(interval.y), interval.inputs, outputs.dtype):
         logs += group.map(one, interval.y, interval.observed, outputs.T).sum(0)

@@ -27,9 +27,9 @@ class _Form(NamedTuple):
 # Each form goes by the key that states its dynamics.
 FORMS = {
     "A": _Form(fpf.LinearModel, ("C",), ("B", "D", "b", "c", "impulse", "states")),
-    "F": _Form(fpf.DiscreteLinearModel, ("C",), ("B", "D", "b", "c", "states")),
+    "F": _Form(fpf.DiscreteLinearModel, ("C",), ("B", "D", "b", "c", "impulse", "states")),
     "drift": _Form(fpf.NonlinearModel, ("observe", "states"), ("impulse",)),
-    "step": _Form(fpf.DiscreteNonlinearModel, ("observe", "states"), ()),
+    "step": _Form(fpf.DiscreteNonlinearModel, ("observe", "states"), ("impulse",)),
 }
 _NOISE_KEYS = ("Q", "R", "sensor")
 LAWS: dict[str, type[AbstractSensor]] = {

@@ -24,9 +24,9 @@ from ..._jax.degrees import degree
 from ..._jax.draws import Key
 from ..._mixtures.laying import conditioned, relaid
 from ..._models.base import AbstractModel
+from ..._models.functions import sensor_noise_reads_state
 from ..._models.intervals import Interval
 from ..._models.linear import is_linear
-from ..._models.nonlinear import sensor_noise_reads_state
 from ..._models.outputs import sampled_outputs
 from ..._models.sensors.channels import channels_with
 from ..._models.sensors.density import Density

@@ -33,8 +33,8 @@ from ..._linalg.factored import Factored
 from ..._linalg.kernels import diagonal, identity, matmul, safe_sqrt, sandwich
 from ..._models import covariance
 from ..._models.base import AbstractModel, gaussian_form
+from ..._models.functions import sensor_noise_reads_state
 from ..._models.intervals import Interval
-from ..._models.nonlinear import sensor_noise_reads_state
 from ..._models.outputs import linearised_output, sampled_outputs
 from ..._models.sensors.channels import channels_with
 from ..._updates.weights import log_likelihoods

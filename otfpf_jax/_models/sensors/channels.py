@@ -34,6 +34,9 @@ Noise = TypeVar("Noise")
 Sensor = AbstractSensor | tuple[AbstractSensor, ...] | None
 Inputs = Float[Array, " p"] | None
 
+# Each fault that more particles might mend begins with this.
+RULED_OUT = "every particle is ruled out: "
+
 
 def as_sensor(sensor: AbstractSensor | Sequence[AbstractSensor] | None, R: object) -> Sensor:
     """Reads a model's argument `sensor`, and refuses an `R` beside it."""
@@ -227,8 +230,11 @@ def certain_counts(
     first = jnp.argmax(ruled_out)
     fault = Fault(
         ruled_out[first],
-        "in channel {0:.0f}, the model's rate or chance leaves only a count of {1:.12g}, but the "
-        "sample is {2:.12g}. Check that row's exposure, or give the rate a small positive floor.",
+        RULED_OUT
+        * weighted
+        + "in channel {0:.0f}, the model's rate or chance leaves only a count of {1:.12g}, but the "
+        "sample is {2:.12g}. Check that row's exposure, or give the rate a small positive floor"
+        + (", or use more particles." if weighted else "."),
         (first, only[0, first], y[first]),
         FilterError,
     )
