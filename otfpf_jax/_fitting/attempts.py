@@ -22,6 +22,9 @@ from .population.evaluators import HostPopulation
 from .references import Coordinates, References
 from .searches.base import AbstractSearch, Outcome
 from .searches.curvature import Curvature
+from .simulated import search as simulation
+from .simulated.measuring import Measured
+from .simulated.runs import Runs
 
 
 class Attempt(NamedTuple):
@@ -29,11 +32,13 @@ class Attempt(NamedTuple):
 
     Attributes:
         integration: For a population, the `error` and the `move` of an `Integration`.
+        measured: For a model that draws its own noise, its log-likelihood and that one's noise.
     """
 
     evaluator: Evaluator
     outcome: Outcome
     integration: tuple[float, float] = (np.nan, np.nan)
+    measured: Measured | None = None
 
 
 class Problem(NamedTuple):
@@ -67,6 +72,10 @@ class Problem(NamedTuple):
         search, given = self.search, (self.records, self.extras, key)
         minimise = search.minimise if self.stderr else search.minimise_without_hessian
         with open_evaluator(self.parametric, filter, *given, search, self.truncate) as evaluator:
+            if isinstance(evaluator, Runs):
+                outcome, measured = simulation.minimise(evaluator, search)
+                outcome = outcome if self.stderr else outcome._replace(curvature=None)
+                return Attempt(evaluator, outcome, measured=measured)
             if starts is None:
                 outcome = minimise(evaluator)
                 if not (self.check and isinstance(evaluator, HostPopulation)):

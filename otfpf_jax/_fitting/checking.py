@@ -23,7 +23,7 @@ from .references import Coordinates, Finding, Measurement, References, Survey, s
 from .searches.curvature import Curvature
 
 # The error may be this large, or so much for each observed value if that is more.
-_ALLOWED, _ALLOWED_FOR_EACH = 2.0, 0.002
+ALLOWED, _ALLOWED_FOR_EACH = 2.0, 0.002
 # An estimate may be out by so many standard errors.
 _ALLOWED_MOVE = 0.5
 # The check's own standard error should be no more than this, and counts so many times.
@@ -68,6 +68,7 @@ class Check(eqx.Module):
         asked: Whether it was run.
         error: The filter's log-likelihood less the true one. Without a `reference`, it is only
             known to be below this.
+        stderr: That of the error. If only this is known, it is the scatter of a random filter.
         move: By how many standard errors the true likelihood would move an estimate, at the most.
         reference: The method that gave the true one.
         remedy: A filter that would do.
@@ -122,6 +123,9 @@ class Check(eqx.Module):
         found = f"is at least {-self.error:.1f} too low"
         if np.isnan(self.error):
             found = "is far from those of all the methods that converge, though none was reliable"
+        if np.isnan(self.error) and not np.isnan(self.stderr):
+            found = f"scatters by {self.stderr:.1f} from run to run"
+            found = "is −inf in some runs" if np.isinf(self.stderr) else found
         if self.against:
             found = f"is out by {self.error:.2f} ± {self.stderr:.2f}, going by `{self.against}`"
         if self.move > _ALLOWED_MOVE:
@@ -168,9 +172,9 @@ def judge(
     count: int,
 ) -> Verdict:
     """Checks the evaluator's likelihood at x, for records with this `count` of observed values."""
-    own, allowed = _log_likelihood(evaluator, x), max(_ALLOWED, _ALLOWED_FOR_EACH * count)
+    own, allowed = _log_likelihood(evaluator, x), max(ALLOWED, _ALLOWED_FOR_EACH * count)
 
-    precision = _PRECISION * allowed / _ALLOWED
+    precision = _PRECISION * allowed / ALLOWED
 
     def settles(found: Finding) -> bool:
         """Whether weights about one mode are enough. Another could only raise their value."""

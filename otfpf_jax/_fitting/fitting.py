@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._arrays import as_count, as_flag
@@ -26,6 +27,8 @@ from .population.space import has_random
 from .report import Fit, FitWarning, filter_warnings, report, search_warnings
 from .searches.base import AbstractSearch
 from .searches.default import DefaultSearch
+from .simulated import measuring
+from .simulated.runs import Runs
 
 if TYPE_CHECKING:
     import optax
@@ -62,6 +65,10 @@ def fit(
     true one would move an estimate by over half a standard error. The default filter then gives way
     to a better one. A filter that you named gets a `FilterWarning`, which names one that would do.
 
+    A `SimulatorModel` is fitted from differences between independent runs, so its parameters need
+    no gradient. `BootstrapFilter` gets as many particles as the runs' scatter calls for. That takes
+    a key, and does not work under `jit` or `vmap`.
+
     A fit that does not converge gives a `FitWarning` and its best point. One that converges
     where the model does not fit the data gives a `FilterWarning`. Under `jit` or `vmap` nothing is
     checked, warned or raised; read `.converged` and `.trusted`.
@@ -77,7 +84,8 @@ def fit(
             exact. Otherwise it is `UKF()`, or `Laplace` or `MixtureFilter` if the check finds need.
         optimizer: Any optax optimiser; by default Fisher scoring for up to 24 parameters, and
             L-BFGS with a line search for more, for a constant linear model, or for `Laplace`.
-        key: For a particle filter. Every evaluation uses the same draws.
+        key: For a particle filter. Every evaluation uses the same draws, except in the fit of a
+            `SimulatorModel`.
         penalty: A function of `params` that is subtracted from the log-likelihood. A negative log
             prior density gives the MAP estimate.
         max_steps: The most steps that the optimiser may take.
@@ -129,8 +137,12 @@ def fit(
         options = search, stderr, truncate, check, cut_short
         problem = Problem(parametric, records, extras, listed, *options)
         attempt = problem.solve(filter, key)
-        fitted, uncertainty = report(problem, attempt, Check.of())
-        if check and is_eager() and not fitted._exact:
+        found = Check.of()
+        if isinstance(attempt.evaluator, Runs) and attempt.measured is not None:
+            x = np.asarray(attempt.outcome.history.best.x)
+            found = measuring.checked(attempt.evaluator, x, attempt.measured, check)
+        fitted, uncertainty = report(problem, attempt, found)
+        if check and is_eager() and not fitted._exact and attempt.measured is None:
             may_go_on = isinstance(filter, DefaultFilter) and not cut_short(int(fitted.steps))
             model = fitted.model[0] if isinstance(fitted.model, list) else fitted.model
             attempt, found = checked(problem, attempt, fitted.filter, model, may_go_on)

@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._checks import Status
 from .._data.calendars.rows import AnyCalendar
@@ -192,6 +192,18 @@ class Objective(eqx.Module):
 
     def __call__(self, x: Float[Array, " k"]) -> Float[Array, ""]:
         return self.with_results(x)[0]
+
+    def rekeyed(self, number: Int[Array, ""]) -> "Objective":
+        """The same function with other random draws, which are independent for each number."""
+
+        def of_batch(batch: Batch) -> Batch:
+            keys, fold = batch.members.key, functools.partial(jax.random.fold_in, data=number)
+            assert keys is not None
+            keys = jax.vmap(fold)(keys) if keys.ndim else fold(keys)
+            return dataclasses.replace(batch, members=batch.members._replace(key=keys))
+
+        batches = list(map(of_batch, self.likelihood.batches))
+        return eqx.tree_at(lambda x: x.likelihood.batches, self, batches)
 
     def with_results(
         self, x: Float[Array, " k"], readings: bool = False

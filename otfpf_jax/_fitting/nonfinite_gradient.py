@@ -18,7 +18,8 @@ from .._arrays import common_dtype
 from .._checks import Fault, FilterError, raise_first
 from .._data.records import observations
 from .._forecasts.nonfinite import nonfinite_derivative
-from .._models.gaussian import compact_cov
+from .._models.base import dimension
+from .._models.gaussian import Gaussian, compact_cov
 from .._models.point import Point
 from .._running.filtering import run
 from .._running.result import Save
@@ -80,9 +81,12 @@ def _visited_states(objective: Objective, x: Float[Array, " k"], member: Member)
         warnings.simplefilter("ignore")
         filter, save = objective.likelihood.filter, Save(cov=False)
         result = run(filter, model, data, key=member.key, save=save, throw=False)
-    d, y, cov = len(model.prior.mean), observations(data)[1], compact_cov(model.prior)
+    d, y = dimension(model), observations(data)[1]
+    mean, cov = result.mean[0], result.var[0]
+    if isinstance(model.prior, Gaussian):
+        mean, cov = model.prior.mean, compact_cov(model.prior)
     rows = np.unique(np.linspace(0, len(result.mean) - 1, _MOST_ROWS).astype(int))
-    means = np.vstack([model.prior.mean, result.mean[rows]])
+    means = np.vstack([mean, result.mean[rows]])
     variances = np.vstack([np.diag(cov) if cov.ndim == 2 else np.full(d, cov), result.var[rows]])
     axes = max(d, 3) ** 0.5 * np.eye(min(d, _MOST_COMPONENTS), d)
     steps = np.vstack([np.zeros(d), axes, -axes])

@@ -20,6 +20,8 @@ from .fitting import check_arguments
 from .likelihood import ParametricModel
 from .parameters import AbstractConstraint, Fixed, Random, is_marked
 from .searches.default import DefaultSearch
+from .simulated.runs import Runs
+from .simulated.search import minimise
 from .space import name_of
 
 if TYPE_CHECKING:
@@ -85,6 +87,8 @@ def profile_likelihood(
         held = jax.tree.map_with_path(hold, params, is_leaf=is_marked)
         parametric = ParametricModel(build, space_of(held, records, search.rescales), None)
         with open_evaluator(parametric, filter, records, extras, key, search) as evaluator:
+            if isinstance(evaluator, Runs):
+                return -minimise(evaluator, search)[0].history.best.value
             if not len(evaluator.start):
                 return -evaluator.evaluate(evaluator.start).value
             return -search.minimise(evaluator).history.best.value

@@ -14,16 +14,14 @@ The sizes follow from a count of the work, and never from a clock, so results ar
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from tqdm import tqdm
 
 from .._data.records import AbstractRecord
@@ -34,9 +32,9 @@ from .._filters.mixture import MixtureFilter
 from .._methods.base import Purpose
 from .._methods.paths.chain import PIECES
 from .._methods.paths.method import LONG_RECORD, has_one_mode
-from .._models.base import AbstractModel, dimension
+from .._models.base import AbstractModel, dimension, draws_its_noise, gaussian_form
 from .._models.linear import is_linear
-from .batches import Batch, make_batches
+from .batches import make_batches
 from .compiling import Compiler
 from .covariates import Extras, of_each_series
 from .default_filter import default_filter, has_exact_likelihood
@@ -48,7 +46,7 @@ Coordinates = Float[Array, " k"]
 
 _SETS = 8
 # The sets' average is not to be believed if their log-likelihoods scatter by more than this.
-_MOST_SCATTER = 1.5
+MOST_SCATTER = 1.5
 # An unbiased estimate is this much too high with a chance below 1%.
 _MARKOV = 5.0
 # Two reliable methods may differ by this much, besides their standard errors.
@@ -120,16 +118,16 @@ class Reference:
             if len(logs) < _SETS:
                 totals = logs.sum(1)
                 measured = Measurement(totals[-1], totals[:-1] - totals[-1])
-                reliable = sound[-1].all() and measured.stderr < _MOST_SCATTER / 3
+                reliable = sound[-1].all() and measured.stderr < MOST_SCATTER / 3
                 return Finding(
                     self, measured, bool(reliable and np.isfinite(totals).all()), -np.inf
                 )
-            measured = _pooled(logs)
-            reliable = (sound.mean(0) > 0.5).all() and (logs.std(0) < _MOST_SCATTER).all()
+            measured = pooled(logs)
+            reliable = (sound.mean(0) > 0.5).all() and (logs.std(0) < MOST_SCATTER).all()
             return Finding(self, measured, bool(reliable), measured.value - _MARKOV)
 
 
-def _pooled(logs: Float[np.ndarray, "sets records"]) -> Measurement:
+def pooled(logs: Float[np.ndarray, "sets records"]) -> Measurement:
     """The sum over the records of the logarithm of the mean likelihood, with jackknife errors."""
 
     def total(logs: np.ndarray) -> float:
@@ -200,8 +198,11 @@ class References:
         if has_exact_likelihood(exact := default_filter(model), model):
             yield exact
             return
+        if draws_its_noise(model):
+            yield BootstrapFilter(self._affordable(d + 32, 512, 2**14) or 512)
+            return
         solves = not (model.discrete or is_linear(model))
-        noisy = model.transition.gaussian is None or not model.transition.gaussian.noiseless
+        noisy = not gaussian_form(model).noiseless
         pieces = 1 if self._rows > LONG_RECORD * len(self._records) else PIECES
         of_draw = d**2 + 32 + solves * SOLVER_ROWS * (pieces * (d**3 + 8) if noisy else d)
         # The search for the path costs about as much as so many draws of a solver's.
@@ -283,15 +284,5 @@ def _once(
 def _in_sets(
     objective: Objective, x: Float[Array, " k"]
 ) -> tuple[Float[Array, "sets records"], Bool[Array, "sets records"]]:
-    def rekeyed(batch: Batch, number: Int[Array, ""]) -> Batch:
-        keys, fold = batch.members.key, functools.partial(jax.random.fold_in, data=number)
-        assert keys is not None
-        keys = jax.vmap(fold)(keys) if keys.ndim else fold(keys)
-        return dataclasses.replace(batch, members=batch.members._replace(key=keys))
-
-    def one(number: Int[Array, ""]) -> tuple[Array, Array]:
-        batches = [rekeyed(batch, number) for batch in objective.likelihood.batches]
-        return _once(eqx.tree_at(lambda x: x.likelihood.batches, objective, batches), x)
-
     # What does not depend on the key, such as the most probable path, is computed once.
-    return jax.vmap(one)(jnp.arange(_SETS))
+    return jax.vmap(lambda number: _once(objective.rekeyed(number), x))(jnp.arange(_SETS))

@@ -15,7 +15,7 @@ from .._health.doubts import OF_APPROXIMATION
 from .._models.base import AbstractModel
 from .attempts import Attempt, Problem
 from .batches import count_observed, count_series
-from .checking import Check
+from .checking import Check, name_of
 from .covariates import of_each_series
 from .default_filter import DefaultFilter, default_filter, has_exact_likelihood
 from .likelihood import ParametricModel, RecordDoubts
@@ -61,6 +61,7 @@ class Fit(eqx.Module):
         log_likelihood: At `params`, without the penalty.
         converged: Whether `params` is a maximum to within 3% of a standard error. Without standard
             errors: whether the gradient is a thousand times smaller, and L-BFGS gets no further.
+            For a `SimulatorModel`: whether under 0.1 was left to gain, besides noise.
         history: The log-likelihood less the penalty, at the start and after each step. Under `jit`
             or `vmap` its last value is repeated up to `max_steps`.
         steps: The number of steps taken.
@@ -74,6 +75,9 @@ class Fit(eqx.Module):
         random_sd: The standard deviations of the `Random` leaves, on their unconstrained scales, in
             the structure of `params`. They are zero for the other leaves. `None` if there is none.
         individual: A list of each record's most probable parameters, or `None` likewise.
+        log_likelihood_stderr: For a `SimulatorModel`, the Monte Carlo standard error of
+            `log_likelihood`, which is the average of several runs. It is 0 for an exact filter, and
+            otherwise NaN.
 
     Example:
         >>> def build(p):
@@ -105,13 +109,15 @@ class Fit(eqx.Module):
     random_sd: PyTree
     individual: list[PyTree] | None
     _integration: Integration | None
+    log_likelihood_stderr: Float[Array, ""]
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # The pickle of an earlier release lacks these fields.
         error = np.full_like(fields["log_likelihood"], 0 if fields["_exact"] else np.nan)
         unchecked = jax.tree.map(lambda x: np.full(error.shape + x.shape, x), Check.of())
         absent = dict.fromkeys(["random_sd", "individual", "_integration"])
-        vars(self).update({"likelihood_error": error, "_check": unchecked} | absent | fields)
+        errors = dict.fromkeys(["likelihood_error", "log_likelihood_stderr"], error)
+        vars(self).update(errors | {"_check": unchecked} | absent | fields)
 
     def doubts(self) -> list[str]:
         """What speaks against the likelihood or the fitted model, as in `Result.doubts`."""
@@ -138,6 +144,10 @@ class Fit(eqx.Module):
         )
         outcome = "converged" if self.converged else "NOT converged"
         quality = "exact" if self._exact else "approximate"
+        name, value = type(self.filter).__name__, f"{self.log_likelihood:.4f}"
+        if self.log_likelihood_stderr > 0:
+            name = name_of(self.filter)
+            value = f"{self.log_likelihood:.2f} ± {self.log_likelihood_stderr:.2f}"
         return "\n".join(
             [
                 *(
@@ -145,10 +155,10 @@ class Fit(eqx.Module):
                     for name, estimate, error in rows
                 ),
                 "",
-                f"filter {type(self.filter).__name__}, whose likelihood is {quality}",
+                f"filter {name}, whose likelihood is {quality}",
                 *(() if self._exact else self._check.summary()),
                 *(() if self._integration is None else self._integration.summary()),
-                f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+                f"log-likelihood {value}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
                 f"{outcome} after {self.steps} steps",
                 *(self._doubts_of_approximations() or _misfit(self._doubts_of_runs())),
             ]
@@ -157,7 +167,7 @@ class Fit(eqx.Module):
 
 def report(problem: Problem, attempt: Attempt, check: Check) -> tuple[Fit, Uncertainty | None]:
     """The fit that ended with this attempt, and the uncertainty that its warnings need."""
-    (evaluator, outcome, _), records, extras = attempt, problem.records, problem.extras
+    (evaluator, outcome, *_), records, extras = attempt, problem.records, problem.extras
     xp, history, curvature = evaluator.xp, outcome.history, outcome.curvature
     parametric, likelihood = evaluator.objective.parametric, evaluator.objective.likelihood
     best = history.best
@@ -214,7 +224,9 @@ def report(problem: Problem, attempt: Attempt, check: Check) -> tuple[Fit, Uncer
     error = 0 if exact else check.error if check.against else np.nan
     error += 0 if members.integration is None else attempt.integration[0]
     size = len(best.x) + len(first.prior._diffuse) * count_series(records)
+    noise = 0 if exact else np.nan if attempt.measured is None else attempt.measured.stderr
     measures = {
+        "log_likelihood_stderr": np.asarray(noise, log_likelihood.dtype),
         "likelihood_error": np.asarray(error, log_likelihood.dtype),
         "aic": 2 * size - 2 * log_likelihood,
         "bic": size * xp.log(xp.asarray(count, log_likelihood.dtype)) - 2 * log_likelihood,

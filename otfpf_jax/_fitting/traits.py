@@ -13,7 +13,7 @@ from .._filters.base import AbstractFilter
 from .._filters.contract import Contract, check_record
 from .._jax.fingerprints import fingerprint
 from .._methods.base import Purpose
-from .._models.base import dimension
+from .._models.base import dimension, draws_its_noise
 from .._models.coefficients import varying_names
 from .._models.linear import is_linear
 from .._models.point import Point
@@ -48,6 +48,7 @@ class Traits(NamedTuple):
         slack: How far the log-likelihood may stray from the integral of its gradient.
         predicts: Whether the likelihood is a product of each row's prediction from those before.
         rough: Whether the gradient has small errors that vary with the parameters.
+        simulated: Whether the model draws its own noise.
     """
 
     fingerprint: str
@@ -59,6 +60,7 @@ class Traits(NamedTuple):
     slack: float
     predicts: bool
     rough: bool
+    simulated: bool
 
     @staticmethod
     def of(
@@ -91,7 +93,7 @@ class Traits(NamedTuple):
             cost *= 1 if predicts else _PATH_ROWS + contract.capabilities.draws / 128
             channels, slack = contract.task.channels, _SLACK * contract.capabilities.holds_points
             own = shares_program, contract.footprint, cost, channels, linear, slack, predicts
-            found.append(Traits("", *own, solves or slack > 0))
+            found.append(Traits("", *own, solves or slack > 0, draws_its_noise(model)))
             return eqx.filter((model, whole.penalty_at(x), values), eqx.is_array_like)
 
         arrays = eqx.filter((parametric, filter), eqx.is_array)

@@ -51,12 +51,12 @@ class OptaxSearch(AbstractSearch):
         return self.max_steps
 
     def minimise(self, evaluator: AbstractEvaluator) -> Outcome:
-        history = self._follow(evaluator, finite_start(evaluator))
+        history = self.follow(evaluator, finite_start(evaluator))
         return Outcome(history, *assess(evaluator, history.best))
 
     def minimise_without_hessian(self, evaluator: AbstractEvaluator) -> Outcome:
         start = finite_start(evaluator)
-        history = self._follow(evaluator, start)
+        history = self.follow(evaluator, start)
         # That an optimiser stopped says little: its learning rate may be zero, or it may run out
         # of steps long after it has arrived. So L-BFGS tests whether more is to be gained.
         best, stationary = history.best, is_stationary(history.best, start)
@@ -65,7 +65,7 @@ class OptaxSearch(AbstractSearch):
         near = best.value - check.best.value < CONVERGED / 2 + best.rounding
         return Outcome(history, None, stationary & near)
 
-    def _follow(self, evaluator: AbstractEvaluator, start: Iterate) -> History:
+    def follow(self, evaluator: AbstractEvaluator, start: Iterate) -> History:
         """Takes the optimiser's steps until they run out, or have long gained nothing."""
         init, space, xp = self.optimizer.init, evaluator.objective.space, evaluator.xp
         takes_keywords = isinstance(self.optimizer, optax.GradientTransformationExtraArgs)
