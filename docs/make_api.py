@@ -8,7 +8,7 @@ import otfpf_jax as fpf
 
 SECTIONS = {
     "Models": "Gaussian LinearModel NonlinearModel DiscreteLinearModel DiscreteNonlinearModel "
-    "FromInputs stationary",
+    "SimulatorModel FromInputs stationary",
     "Data": "Samples Increments simulate",
     "Filters": "Kalman EKF UKF OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF MixtureFilter "
     "Laplace "
