@@ -303,3 +303,15 @@ def test_any_other_gap_in_an_input_is_refused(read, second, model, message):
     with pytest.raises(CommandError, match=f"line 3, column {message}") as refusal:
         read(f"0,9,70,. 1,{second},8 2,0,70,7", WEIGHED, model)
     assert "--skip-lines" not in str(refusal.value)
+
+
+@pytest.mark.slow
+def test_a_discrete_model_resets_a_total_after_each_row(otfpf):
+    Path("d.csv").write_text("t,y\n0,0\n2,5\n5,7\n")
+    Path("m.toml").write_text(
+        '[data]\ntime = "t"\nobserve = ["y"]\n[model]\nstates = ["total"]\nstep = ["total + 2"]\n'
+        'observe = ["total"]\nQ = 0\nimpulse = ["-total"]\nprior = { mean = [1], cov = 0 }\n'
+    )
+    status, output, _ = otfpf("filter", "m.toml", "d.csv")
+    assert status == 0
+    assert_allclose([float(line.split(",")[1]) for line in output.splitlines()[1:]], [1, 4, 6])
