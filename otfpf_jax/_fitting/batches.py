@@ -23,6 +23,7 @@ from .._data.records import AbstractRecord, check_shapes, observations
 from .._data.timeline import has_unit_steps, known_evenness
 from .._engine.padding import padded
 from .._engine.plan import Plan
+from .._jax.draws import is_key
 from .._running.jobs import check_types
 from .covariates import Extras
 
@@ -184,6 +185,6 @@ def _batch(group: list[_Entry], length: int | None, together: bool) -> Batch:
 
 def _stacked(*arrays: Array) -> Array | np.ndarray:
     # NumPy needs no compiling, but cannot hold tracers or keys.
-    if is_traced(arrays) or jax.dtypes.issubdtype(arrays[0].dtype, jax.dtypes.prng_key):
+    if is_traced(arrays) or is_key(arrays[0]):
         return jnp.stack(arrays)
     return np.stack(arrays)

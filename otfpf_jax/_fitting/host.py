@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from tqdm import tqdm
 
+from .._jax.draws import is_key
 from . import gradients
 from .compiling import Compiler
 from .information import forward_hessian_product, with_information
@@ -149,4 +150,4 @@ class HostEvaluator(AbstractHostEvaluator):
 
 
 def _to_numpy(x: Array) -> Array | np.ndarray:
-    return x if jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) else np.asarray(x)
+    return x if is_key(x) else np.asarray(x)

@@ -11,6 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 Key = PRNGKeyArray | None
 
+# The name of JAX's default generator.
+THREEFRY = "threefry2x32"
+
 
 def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Independent standard normal draws, by the Box–Muller transform.
@@ -37,6 +40,11 @@ def fixed_normals(like: Array) -> Array:
     # The period is prime, so that the columns of a large array differ.
     numbers = np.random.default_rng(0).standard_normal(min(like.size, 4099))
     return jnp.resize(numbers.astype(like.dtype), like.shape)
+
+
+def is_key(x: object) -> bool:
+    """Whether this is an array of typed keys, which NumPy cannot hold."""
+    return hasattr(x, "dtype") and jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def required(key: Key, purpose: str) -> PRNGKeyArray:

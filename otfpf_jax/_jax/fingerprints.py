@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import ArrayLike, PyTree
 
+from .draws import is_key
 from .tracing import TracedProgram, is_program, jaxpr_of, nested_programs, operations
 
 _UNIQUE = "unique "
@@ -107,6 +108,5 @@ def _pieces(program: TracedProgram | Jaxpr) -> Iterator[str | ArrayLike]:
 
 
 def _as_bytes(array: ArrayLike) -> bytes:
-    is_key = hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
     with jax.ensure_compile_time_eval():
-        return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
+        return np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes()

@@ -14,7 +14,15 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, PyTree
 
-from .tracing import TracedProgram, evaluate_equation, jaxpr_of, operations, programs_of, type_of
+from .tracing import (
+    TracedProgram,
+    evaluate_equation,
+    evaluate_with,
+    jaxpr_of,
+    operations,
+    programs_of,
+    type_of,
+)
 
 # The state, and the results of an operation or a program.
 Threaded: TypeAlias = tuple[PyTree, Sequence[Array]]
@@ -70,7 +78,8 @@ class Interpreter:
         first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
 
         def unfinished(now: Threaded) -> Array:
-            return Interpreter({})(options["cond_jaxpr"], None, [*operands[:first], *now[1]])[1][0]
+            test = options["cond_jaxpr"]
+            return evaluate_with(test, test.consts, *operands[:first], *now[1])[0]
 
         def body(now: Threaded) -> Threaded:
             return self(options["body_jaxpr"], now[0], [*operands[first:second], *now[1]])

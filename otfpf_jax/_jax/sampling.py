@@ -23,6 +23,7 @@ from jax.extend.core import JaxprEqn
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
+from .draws import THREEFRY, is_key
 from .fusing import fused
 from .interpreting import Interpreter, Threaded
 from .primitives import Axes, Tangents, in_front, primitive
@@ -41,7 +42,6 @@ Words = UInt32[Array | np.ndarray, " 2"]
 # It serves where only the shapes or the operations of a trace are wanted.
 ANY_KEY: Words = np.zeros(2, np.uint32)
 
-THREEFRY = "threefry2x32"
 _ROUNDS, _ROTATIONS, _PARITY = 13, (13, 15, 26, 6, 17, 29, 16, 24), np.uint32(0x1BD11BDA)
 # The counter's second word keeps apart the three uses of one key.
 _SPLIT, _BITS, _FOLD = np.arange(3, dtype=np.uint32)
@@ -53,11 +53,11 @@ _LOOPS = {"while", *_WHOLE_SAMPLERS}
 _UNFUSABLE = ("scatter", "sort", "cum", "cholesky", "triangular_solve")
 
 
-def threefry(key: Words, a: Array, b: Array, rounds: int = _ROUNDS) -> tuple[Array, Array]:
+def threefry(key: Words, a: Array, b: Array) -> tuple[Array, Array]:
     """The two random words for the counter (a, b)."""
     schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
     a, b = a + schedule[0], b + schedule[1]
-    for done in range(1, rounds + 1):
+    for done in range(1, _ROUNDS + 1):
         rotation = _ROTATIONS[(done - 1) % len(_ROTATIONS)]
         a += b
         b = a ^ (b << np.uint32(rotation) | b >> np.uint32(32 - rotation))
@@ -131,13 +131,9 @@ def _rekeyed(state: None, equation: JaxprEqn, operands: Sequence[Array]) -> Thre
     if str(kind) == THREEFRY:
         key = jax.random.wrap_key_data(jax.random.key_data(key), impl=_WRITTEN_OUT)
     return state, [
-        jax.random.wrap_key_data(jax.random.key_data(x), impl=kind) if _is_key(x) else x
+        jax.random.wrap_key_data(jax.random.key_data(x), impl=kind) if is_key(x) else x
         for x in evaluate_equation(equation, [key, *operands[1:]])
     ]
-
-
-def _is_key(x: Array) -> bool:
-    return jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def _evaluate(*operands: Array, program: TracedProgram, batch: tuple[int, ...]) -> list[Array]:

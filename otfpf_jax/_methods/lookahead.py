@@ -17,7 +17,7 @@ from .._forecasts.motion import AbstractMotion, DiscreteMap, ExactTransition
 from .._forecasts.particles import ParticleForecast
 from .._integration.solvers import Stepping
 from .._jax.scans import shifted
-from .._models.base import AbstractModel
+from .._models.base import AbstractModel, draws_its_noise
 from .._models.intervals import Interval
 from .._updates.expectation import ExpectedReading
 from .base import AbstractBlock, AbstractMethod, Advance, Capabilities, overflow
@@ -26,7 +26,7 @@ from .stepwise import Stepwise
 
 def free_run(model: AbstractModel, stepping: Stepping, can: Capabilities) -> Stepwise:
     """The method that moves one point with no noise, solved as a filter with these traits would."""
-    if model.transition.gaussian is None:
+    if draws_its_noise(model):
         raise ValueError(
             f"A free run leaves out the noise, but a {type(model).__name__} can only draw its next "
             "state. Give a `horizon`."

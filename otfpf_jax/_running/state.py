@@ -15,12 +15,11 @@ from .._data.clock import Clock
 from .._data.inputs import Interpolation
 from .._data.splines import Chords
 from .._forecasts.base import Keys
+from .._jax.draws import THREEFRY
 from .._jax.promotion import usual_promotion
 from .._modules import LightModule
 
 Value = TypeVar("Value")
-
-_THREEFRY = "threefry2x32"
 
 
 class Stream(LightModule):
@@ -115,7 +114,7 @@ def as_key(key: PRNGKeyArray) -> PRNGKeyArray:
     if draws_alike_in_batches(key):
         return key
     words = jax.random.key_data(key)
-    first = jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl=_THREEFRY)
+    first = jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl=THREEFRY)
     return functools.reduce(jax.random.fold_in, words, first)
 
 
@@ -124,7 +123,7 @@ def draws_alike_in_batches(key: PRNGKeyArray) -> bool:
 
     JAX's `rbg` kinds do not, since they draw a whole batch from its first member's key.
     """
-    return str(jax.random.key_impl(key)) == _THREEFRY
+    return str(jax.random.key_impl(key)) == THREEFRY
 
 
 def typed_key(key: PRNGKeyArray) -> PRNGKeyArray:

@@ -23,7 +23,7 @@ from .._beliefs.ensemble import Ensemble
 from .._beliefs.moments import Moments
 from .._beliefs.predictions import EnsemblePrediction, GaussianPrediction
 from .._checks import AnyArray
-from .._jax.draws import Key
+from .._jax.draws import THREEFRY, Key
 from .._jax.tracing import without_derivatives
 from .._linalg.conditioning import condition_factor, differentiable
 from .._linalg.factored import Factored
@@ -161,7 +161,7 @@ def condition(
 def channel_keys(interval: Interval) -> PRNGKeyArray:
     """A key for each channel that follows from the row's time, so that it needs no user's key."""
     words = lax.bitcast_convert_type(lax.stop_gradient(interval.end), jnp.uint32).ravel()
-    key = jax.random.wrap_key_data(jnp.resize(words, (2,)), impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.resize(words, (2,)), impl=THREEFRY)
     return jax.random.split(key, len(interval.y))
 
 
