@@ -5,32 +5,28 @@ ten times as long as the arithmetic. XLA can emit a whole loop as one function, 
 below a size that a filter's step soon passes, and a derivative nearly always. It marks such a loop
 by an attribute of the call around it, and we set that attribute ourselves.
 
-The emitter takes no library call, sort or scatter. Whether a loop has any is known only after all
-transformations, since a gather's transpose is a scatter. So the loop is an ordinary `jit`, whose
-arguments and results pass through an identity. When that identity is lowered, it examines the
-finished calls before it.
+The emitter takes no library call or sort, and in older versions no scatter. Whether a loop has any
+is known only after all transformations, since a gather's transpose is a scatter. So the loop is an
+ordinary `jit`, whose arguments and results pass through an identity. When that identity is lowered,
+it examines the finished calls before it.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func as _func
-from jax.extend.mlir.dialects import stablehlo as _stablehlo
 from jax.interpreters import mlir
 from jaxtyping import Array, PyTree
 
+from .outlining import annotate, callee_of, define, func, kind_of, outlined, stablehlo, within
 from .primitives import Axes, Tangents, primitive
 from .tracing import closure_converted
-from .versions import TAKES_FUSED_CALLS
+from .versions import FUSES_SCATTERS, TAKES_FUSED_CALLS, WEIGHS_FUSED_LOOPS
 
 Tree = TypeVar("Tree")
-# The stubs of these dialects lack the builders that they gain when they are imported.
-func: Any = _func
-stablehlo: Any = _stablehlo
 
 # From this many numbers on, XLA hands sums to a library, and may spread the work over threads.
 _MANY_NUMBERS = 4096
@@ -49,11 +45,14 @@ _COMPUTING = {
     *("and", "or", "xor", "not", "shift_left", "shift_right_logical", "shift_right_arithmetic"),
     *("floor", "ceil", "round_nearest_afz", "round_nearest_even", "is_finite", "next_after"),
     *("sqrt", "rsqrt", "cbrt", "power", "exponential", "exponential_minus_one", "logistic"),
-    *("log", "log_plus_one", "sine", "cosine", "tan", "tanh", "atan2", "sinh", "cosh"),
+    *("exp2", "log2", "log", "log_plus_one"),
+    *("sine", "cosine", "tan", "tanh", "atan2", "sinh", "cosh"),
     *("asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv"),
     *("lgamma", "digamma", "polygamma", "reduce", "reduce_precision", "dot_general"),
 }
-_ATTRIBUTES = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# These read or write a few rows of an array, which is long from this many numbers on.
+_ACCESSES = "dynamic_slice", "dynamic_update_slice", "gather", "scatter"
+_LONG_ARRAY = 2**13
 _LOOP, _EXAMINED = "otfpf_fused_loop", "otfpf.examined"
 
 
@@ -89,17 +88,39 @@ def _fuse_call_of(value: ir.Value, module: mlir.ModuleContext) -> None:
     """Fuses the loop that gave this value, and any that fed it, as a recomputed one does."""
     if isinstance(value.owner, ir.Block) or (call := value.owner.operation).name != "func.call":
         return
-    if _LOOP not in _callee(call) or _EXAMINED in call.attributes:
+    if _LOOP not in callee_of(call) or _EXAMINED in call.attributes:
         return
     call.attributes[_EXAMINED] = ir.UnitAttr.get()
     for operand in call.operands:
         _fuse_call_of(operand, module)
-    if _can_fuse(call, module.symbol_table, set()):
-        call.attributes["callee"] = ir.FlatSymbolRefAttr.get(_kernel_around(call, module))
+    functions = module.symbol_table
+    # Only the loop itself becomes a kernel. The arrays around it may be worth several threads.
+    for loop in list(within(call, functions, stop=_is_loop)):
+        if _is_loop(loop) and _EXAMINED not in loop.attributes:
+            loop.attributes[_EXAMINED] = ir.UnitAttr.get()
+            inside = list(within(loop, functions))
+            if all(map(_can_fuse, inside)):
+                _hide_long_arrays(inside, module)
+                _make_kernel(outlined(loop, module), module)
 
 
-def _kernel_around(call: ir.Operation, module: mlir.ModuleContext) -> str:
-    """The name of a new function, which does what the callee does by a call with the attribute.
+def _hide_long_arrays(operations: list[ir.Operation], module: mlir.ModuleContext) -> None:
+    """Puts each access to a row of a long array in a function of its own.
+
+    XLA counts the whole array as that operation's work. If it finds two such in a loop's body, it
+    makes no kernel, in the hope of running them side by side. It does not look into functions.
+    """
+    if not WEIGHS_FUSED_LOOPS:
+        return
+    for access in operations:
+        new = kind_of(access) in _ACCESSES and _EXAMINED not in access.attributes
+        if new and _size(access.operands[0]) >= _LONG_ARRAY:
+            access.attributes[_EXAMINED] = ir.UnitAttr.get()
+            annotate(outlined(access, module), inlineable="false")
+
+
+def _make_kernel(call: ir.Operation, module: mlir.ModuleContext) -> None:
+    """Redirects the call to a function that does the same by a call with the attribute.
 
     The emitter aborts the process if that call has a parameter that nothing reads, and XLA may
     simplify a loop until one is not read. So the call takes one tuple, and returns a part of it.
@@ -107,48 +128,35 @@ def _kernel_around(call: ir.Operation, module: mlir.ModuleContext) -> str:
     takes, gives = [x.type for x in call.operands], [x.type for x in call.results]
     spare = ir.RankedTensorType.get((), ir.IntegerType.get_signless(1))
 
-    def define(takes: list, gives: list, body: Callable[[Sequence], Sequence]) -> str:
-        with ir.InsertionPoint(module.module.body):
-            function = func.FuncOp("otfpf_kernel", (takes, gives), visibility="private")
-        module.symbol_table.insert(function)
-        with ir.InsertionPoint(function.add_entry_block()):
-            func.ReturnOp(list(body(function.arguments)))
-        return function.name.value
-
     def unpacking(arguments: Sequence) -> list:
         parts = [stablehlo.get_tuple_element(*arguments, k) for k in range(len(takes) + 1)]
-        return [*func.CallOp(gives, _callee(call), parts[:-1]).results, parts[-1]]
+        return [*func.CallOp(gives, callee_of(call), parts[:-1]).results, parts[-1]]
 
     def packing(arguments: Sequence) -> list:
         packed = stablehlo.tuple([*arguments, mlir.ir_constant(np.False_)])
         kernel = func.CallOp([*gives, spare], inner, [packed])
-        texts: dict = {name: ir.StringAttr.get(text) for name, text in _ATTRIBUTES.items()}
-        kernel.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(texts)
+        annotate(kernel, xla_cpu_small_call="true", inlineable="false")
         return list(kernel.results)[:-1]
 
-    inner = define([ir.TupleType.get_tuple([*takes, spare])], [*gives, spare], unpacking)
-    return define(takes, gives, packing)
+    inner = define(module, [ir.TupleType.get_tuple([*takes, spare])], [*gives, spare], unpacking)
+    call.attributes["callee"] = ir.FlatSymbolRefAttr.get(define(module, takes, gives, packing))
 
 
-def _callee(call: ir.Operation) -> str:
-    return ir.FlatSymbolRefAttr(call.attributes["callee"]).value
+def _is_loop(operation: ir.Operation) -> bool:
+    return kind_of(operation) == "while"
 
 
-def _can_fuse(operation: ir.Operation, functions: ir.SymbolTable, seen: set[str]) -> bool:
-    """Whether the emitter takes this operation and all that it holds or calls."""
-    kind = operation.name.partition(".")[2]
-    if kind not in _MOVING and not (kind in _COMPUTING and _is_small(kind, operation)):
-        return False
-    regions = operation.regions
-    if kind == "call" and (name := _callee(operation)) not in seen:
-        seen.add(name)
-        regions = functions[name].regions
-    return all(
-        _can_fuse(inner.operation, functions, seen)
-        for region in regions
-        for block in region.blocks
-        for inner in block.operations
-    )
+def _size(value: ir.Value) -> float:
+    array = ir.RankedTensorType(value.type)
+    return math.prod(array.shape) if array.has_static_shape else 0
+
+
+def _can_fuse(operation: ir.Operation) -> bool:
+    """Whether the emitter takes this operation."""
+    kind = kind_of(operation)
+    if kind == "scatter":
+        return FUSES_SCATTERS
+    return kind in _MOVING or (kind in _COMPUTING and _is_small(kind, operation))
 
 
 def _is_small(kind: str, operation: ir.Operation) -> bool:

@@ -4,16 +4,18 @@
 and second derivatives then come out wrong without an error. A primitive keeps its rule.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, NoReturn, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters import mlir
+from jax.extend.core import JaxprEqn
+from jax.interpreters import mlir, partial_eval
 from jaxtyping import Array, Bool, Float
 
 from .primitives import Axes, Tangents, in_front, primitive, with_zeros
-from .tracing import closure_converted, jvp_of_some
+from .tracing import TracedProgram, closure_converted, jvp_of_some, pruned
 
 Tree = TypeVar("Tree")
 Item = TypeVar("Item")
@@ -115,6 +117,34 @@ _attach = primitive(
 )
 # It does nothing to the values, so there is nothing to trace when it is compiled.
 mlir.register_lowering(_attach, lambda _, *operands, count, **__: operands[:count])
+
+_values_only = jax.make_user_context(False)
+
+
+def for_values_only(program: TracedProgram) -> TracedProgram:
+    """The program without the work that only its rules would read. It has no derivative."""
+    with _values_only(True):
+        return pruned(program, [True] * len(program.out_avals))
+
+
+def _prune(used: list[bool], *others: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+    """The rule for dead-code elimination. A derivative may read all the values and sources."""
+    # JAX 0.12 passes one more argument before the equation than JAX 0.10 does.
+    equation = others[-1]
+    if not any(used) or not _values_only.value:
+        return [any(used)] * len(equation.invars), equation if any(used) else None
+    return used + [False] * (len(equation.invars) - len(used)), equation.replace(
+        invars=list(itertools.compress(equation.invars, used)),
+        outvars=list(itertools.compress(equation.outvars, used)),
+        params=equation.params | {"rule": _dropped_rule, "count": sum(used)},
+    )
+
+
+def _dropped_rule(*_: object) -> NoReturn:
+    raise NotImplementedError("This program was kept for its values only.")
+
+
+partial_eval.dce_rules[_attach] = _prune
 
 
 class _Sizes(NamedTuple):

@@ -17,7 +17,7 @@ from jax.interpreters import ad, mlir, partial_eval
 from jaxtyping import Array
 
 from .primitives import Axes, Tangents, primitive
-from .rules import linear_map
+from .rules import for_values_only, linear_map
 from .tracing import TracedProgram, evaluate_with, float_places, nonzero_places, pruned, replaced
 
 
@@ -90,6 +90,8 @@ def _lower(
 ) -> Sequence:
     context = context.replace(avals_in=program.in_avals, avals_out=program.out_avals)
     with seal.context():
+        # XLA would drop that work by itself, but not from within a fused loop.
+        program = for_values_only(program)
         return mlir.lower_fun(lambda *x: evaluate(program, x), multiple_results=True)(
             context, *operands
         )

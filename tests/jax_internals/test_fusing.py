@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import tempfile
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from otfpf_jax._jax import fusing
-from otfpf_jax._jax.versions import TAKES_FUSED_CALLS
+from otfpf_jax._jax.versions import FUSES_SCATTERS, TAKES_FUSED_CALLS
 
 ATTRIBUTE = "xla_cpu_small_call"
 X, ROWS = np.array([0.5, -1.0, 2.0]), np.random.default_rng(0).normal(size=(5, 3))
@@ -80,28 +82,51 @@ def test_a_fused_while_loop_runs_without_jit():
     "change",
     [
         jnp.sort,
-        lambda x: x.at[x.argmax()].add(1.0),
         lambda x: x + jnp.sin(x[0] * jnp.arange(4096.0)).sum(),
         lambda x: (jnp.outer(jnp.resize(x, 8), x) @ jnp.outer(x, x))[0],
         lambda x: jnp.linalg.cholesky(jnp.diag(x**2))[0],
         lambda x: jax.pure_callback(np.sin, x, x),
     ],
-    ids=["sort", "scatter", "large array", "long product", "library", "callback"],
+    ids=["sort", "large array", "long product", "library", "callback"],
 )
 def test_a_loop_that_the_emitter_cannot_take_is_left_alone(change):
     assert not kernels(partial(total, fusing.fused, change=change), X)
 
 
 @needs_fusing
-def test_a_gather_is_fused_but_its_transpose_is_not():
-    function = partial(total, fusing.fused, change=lambda x: x[(x > 0).astype(int)])
-    assert kernels(function, X) == kernels(jax.grad(function), X) == 1
+def test_a_gather_is_fused_and_its_transpose_where_a_scatter_can_be():
+    found, expected = (
+        partial(total, call, change=lambda x: x[(x > 0).astype(int)])
+        for call in (fusing.fused, plain)
+    )
+    assert (kernels(found, X), kernels(jax.grad(found), X)) == (1, 1 + FUSES_SCATTERS)
+    assert_allclose(jax.jit(jax.grad(found))(X), jax.grad(expected)(X), rtol=1e-12)
 
 
 @needs_fusing
 def test_a_long_record_of_small_rows_is_fused():
     loop = partial(lax.scan, lambda x, row: (x / 2 + row, x))
-    assert kernels(partial(fusing.fused, loop), X, np.zeros((10_000, 3))) == 1
+    rows = np.random.default_rng(0).normal(size=(20_000, 3))
+    assert kernels(partial(fusing.fused, loop), X, rows) == 1
+    assert_allclose(jax.jit(partial(fusing.fused, loop))(X, rows)[1], loop(X, rows)[1], atol=1e-14)
+
+
+@needs_fusing
+def test_xla_runs_a_loop_that_reads_and_writes_long_arrays_as_one_kernel():
+    """XLA may decline the attribute in silence. Its profiler then shows an event for each row."""
+
+    def step(x, row):
+        x = jnp.tanh(x + row[0]) * (x * row[1]).sum() / (1 + x @ x)
+        return x, (x * row[2], jnp.outer(x, row[1]), jnp.cos(x) + row[0], x.sum())
+
+    rows = [np.ones((12_000, 3))] * 3
+    loop = jax.jit(partial(fusing.fused, partial(lax.scan, step)))
+    jax.block_until_ready(loop(X, rows))
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            jax.block_until_ready(loop(X, rows))
+        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    assert 0 < sum(1 for x in profile.planes for line in x.lines for _ in line.events) < 6_000
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
