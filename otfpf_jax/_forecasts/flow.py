@@ -16,7 +16,6 @@ import functools
 from typing import final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -29,6 +28,7 @@ from .._integration.problem import Fraction, Problem, Stop, fraction_for_dt
 from .._integration.solvers import Stepping
 from .._integration.time_scales import CellRule, TimeScales
 from .._jax.draws import Key
+from .._jax.threefry import fold_in
 from .._linalg.kernels import side_by_side
 from .._models.base import AbstractModel, dimension, gaussian_form
 from .._models.intervals import Interval
@@ -109,7 +109,7 @@ class _Piece:
     def _kick(self, stop: Stop, y: Array, rest: Augmented) -> tuple[Array, Augmented]:
         node, dtype = stop.number % (len(GAUSS_WEIGHTS) + 1), stop.cell_length.dtype
         duration = stop.cell_length * jnp.asarray(np.array([*GAUSS_WEIGHTS, 0]), dtype)[node]
-        key = None if self.key is None else jax.random.fold_in(self.key, stop.number)
+        key = None if self.key is None else fold_in(self.key, stop.number)
         if self.flow.path is not None:
             # A kick takes its normal draws in place of a key.
             draws = self.flow.path.at_nodes(stop.cell_start, stop.cell_end, stop.cell_length)

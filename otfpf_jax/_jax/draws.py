@@ -9,30 +9,27 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-Key = PRNGKeyArray | None
+from . import series
+from .threefry import pairs_of_words
 
-# The name of JAX's default generator.
-THREEFRY = "threefry2x32"
+Key = PRNGKeyArray | None
 
 
 def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Independent standard normal draws, by the Box–Muller transform.
 
     Two uniform numbers u and v give the draws √(−2 log u) cos 2πv and √(−2 log u) sin 2πv. Each
-    uniform has 32 random bits, so the draws reach 6.7 standard deviations. Drawing is most of a
-    random filter's work, and on a CPU `jax.random.normal` takes 1.2 to 1.6 times as long to run,
-    and 3 times as long to compile. Released random numbers depend on this method.
+    uniform has 32 random bits, so the draws reach 6.7 standard deviations. Released random numbers
+    depend on this method.
 
     Box and Muller (1958), "A note on the generation of random normal deviates".
     """
-    size, word = math.prod(shape), jax.dtypes.canonicalize_dtype(jnp.uint64)
-    pairs = (size + 1) // 2
-    words = jax.random.bits(key, (pairs * 8 // word.itemsize,), word)
-    uniform = (
-        lax.bitcast_convert_type(words, jnp.uint32).reshape(pairs, 2).astype(dtype) + 0.5
-    ) / 2.0**32
-    radius, angle = jnp.sqrt(-2 * jnp.log(uniform[:, 0])), 2 * math.pi * uniform[:, 1]
-    return jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])[:size].reshape(shape)
+    size = math.prod(shape)
+    u, v = ((x.astype(dtype) + 0.5) / 2.0**32 for x in pairs_of_words(key, (size + 1) // 2))
+    radius = jnp.sqrt(-2 * series.log(u))
+    # XLA would otherwise compute a draw again for each of its uses.
+    halves = [lax.optimization_barrier(radius * x) for x in series.on_the_circle(v)]
+    return jnp.concatenate(halves)[:size].reshape(shape)
 
 
 def fixed_normals(like: Array) -> Array:

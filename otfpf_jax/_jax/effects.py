@@ -19,7 +19,8 @@ from jaxtyping import Array, Float
 from .interpreting import Interpreter, Threaded
 from .loops import while_loop
 from .primitives import Axes, Tangents, primitive
-from .sampling import Words, split
+from .sampling import split
+from .threefry import Words
 from .tracing import nested_programs
 
 Tree = TypeVar("Tree")

@@ -23,10 +23,11 @@ from jax.extend.core import JaxprEqn
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, PRNGKeyArray, PyTree, UInt32
 
-from .draws import THREEFRY, is_key
+from .draws import is_key
 from .fusing import fused
 from .interpreting import Interpreter, Threaded
 from .primitives import Axes, Tangents, in_front, primitive
+from .threefry import THREEFRY, Words, counters, threefry
 from .tracing import (
     TracedProgram,
     closure_converted,
@@ -37,12 +38,10 @@ from .tracing import (
     type_of,
 )
 
-# The two words of a key. Unlike a typed key, they can be the carry of any loop.
-Words = UInt32[Array | np.ndarray, " 2"]
 # It serves where only the shapes or the operations of a trace are wanted.
 ANY_KEY: Words = np.zeros(2, np.uint32)
 
-_ROUNDS, _ROTATIONS, _PARITY = 13, (13, 15, 26, 6, 17, 29, 16, 24), np.uint32(0x1BD11BDA)
+_ROUNDS = 13
 # The counter's second word keeps apart the three uses of one key.
 _SPLIT, _BITS, _FOLD = np.arange(3, dtype=np.uint32)
 # JAX holds some whole samplers as single operations.
@@ -53,33 +52,15 @@ _LOOPS = {"while", *_WHOLE_SAMPLERS}
 _UNFUSABLE = ("scatter", "sort", "cum", "cholesky", "triangular_solve")
 
 
-def threefry(key: Words, a: Array, b: Array) -> tuple[Array, Array]:
-    """The two random words for the counter (a, b)."""
-    schedule = key[0], key[1], key[0] ^ key[1] ^ _PARITY
-    a, b = a + schedule[0], b + schedule[1]
-    for done in range(1, _ROUNDS + 1):
-        rotation = _ROTATIONS[(done - 1) % len(_ROTATIONS)]
-        a += b
-        b = a ^ (b << np.uint32(rotation) | b >> np.uint32(32 - rotation))
-        if done % 4 == 0:
-            k = done // 4
-            a, b = a + schedule[k % 3], b + schedule[(k + 1) % 3] + np.uint32(k)
-    return a, b
-
-
-def _counters(shape: tuple[int, ...]) -> UInt32[Array, "..."]:
-    return lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-
-
 @functools.partial(jax.jit, static_argnums=1)
 def split(key: Words, shape: tuple[int, ...]) -> UInt32[Array, "*shape 2"]:
     """Independent keys."""
-    return jnp.stack(threefry(key, _counters(shape), jnp.asarray(_SPLIT)), -1)
+    return jnp.stack(threefry(key, counters(shape), _SPLIT, _ROUNDS), -1)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _bits(key: Words, width: int, shape: tuple[int, ...]) -> Array:
-    words = threefry(key, _counters(shape), jnp.asarray(_BITS))
+    words = threefry(key, counters(shape), _BITS, _ROUNDS)
     high, low = (x.astype(f"uint{width}") for x in words)
     return high << np.uint64(32) | low if width == 64 else high
 
@@ -89,7 +70,7 @@ _WRITTEN_OUT = define_prng_impl(
     seed=lambda seed: jax.random.key_data(jax.random.key(seed, impl=THREEFRY)),
     split=lambda key, shape: split(key, tuple(shape)),
     random_bits=lambda key, width, shape: _bits(key, width, tuple(shape)),
-    fold_in=lambda key, data: jnp.stack(threefry(key, jnp.asarray(data), jnp.asarray(_FOLD))),
+    fold_in=lambda key, data: jnp.stack(threefry(key, data, _FOLD, _ROUNDS)),
     name="otfpf_threefry2x32_13",
     tag="fry13",
 )

@@ -30,7 +30,8 @@ from .._arrays import RealArrayLike
 from .._jax.effects import add_to, fresh_key, with_effects
 from .._jax.primitives import Tangents
 from .._jax.rules import attach, differentiated_as
-from .._jax.sampling import Words, sampled
+from .._jax.sampling import sampled
+from .._jax.threefry import Words
 from .._jax.tracing import closure_converted, nonzero_places, replaced
 from .declared import (
     Law,

@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 
 from .._arrays import RealArrayLike, as_function
 from .._data.inputs import Input, input_at
-from .._jax.sampling import ANY_KEY, Words
+from .._jax.sampling import ANY_KEY
+from .._jax.threefry import Words
 from .base import Impulse, SensorLike, check_prior, dimension
 from .drawn_prior import DrawnPrior
 from .functions import AbstractFunctionModel, Noise, NoiseLike, as_noise

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from .._arrays import RealArrayLike
 from .._checks import is_known_zero
 from .._data.inputs import Input, Polynomial
-from .._jax.sampling import Words
+from .._jax.threefry import Words
 from .._jax.tracing import reads
 from .._linalg.factored import Factored
 from .._linalg.kernels import diagonal, matmul

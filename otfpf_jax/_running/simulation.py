@@ -32,6 +32,7 @@ from .._integration.brownian import GivenPath
 from .._integration.solvers import Stepping
 from .._jax.draws import required, standard_normal
 from .._jax.eager import is_eager
+from .._jax.threefry import fold_in, split
 from .._methods.base import Advance, CovarianceInputs, Task, UndefinedGradients
 from .._models import covariance
 from .._models.base import AbstractModel, as_built, dimension, with_compact_covariances
@@ -157,7 +158,7 @@ def _simulate(
     prior_key, noise_key = jax.random.split(key)
 
     def keys_at(row: UInt32[Array, ""]) -> Keys:
-        process_key, sensor_key = jax.random.split(jax.random.fold_in(noise_key, row))
+        process_key, sensor_key = split(fold_in(noise_key, row))
         normal = standard_normal(sensor_key, (1, m), dtype)
         law_key = None if model.sensor is None else jax.random.fold_in(sensor_key, 1)
         return Keys(forecast.predraw(model, task.integrals, process_key), normal, law_key)

@@ -15,8 +15,8 @@ from .._data.clock import Clock
 from .._data.inputs import Interpolation
 from .._data.splines import Chords
 from .._forecasts.base import Keys
-from .._jax.draws import THREEFRY
 from .._jax.promotion import usual_promotion
+from .._jax.threefry import THREEFRY, fold_in, split
 from .._modules import LightModule
 
 Value = TypeVar("Value")
@@ -36,7 +36,7 @@ class Stream(LightModule):
     def keys_at(self, count: UInt32[Array, ""]) -> Keys:
         """This step's keys."""
         base = as_key(jax.random.wrap_key_data(self.data, impl=self.impl))
-        return Keys(*jax.random.split(jax.random.fold_in(base, count), len(Keys._fields)))
+        return Keys(*split(fold_in(base, count), len(Keys._fields)))
 
 
 class State(LightModule):

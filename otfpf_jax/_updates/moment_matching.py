@@ -23,7 +23,8 @@ from .._beliefs.ensemble import Ensemble
 from .._beliefs.moments import Moments
 from .._beliefs.predictions import EnsemblePrediction, GaussianPrediction
 from .._checks import AnyArray
-from .._jax.draws import THREEFRY, Key
+from .._jax.draws import Key
+from .._jax.threefry import THREEFRY
 from .._jax.tracing import without_derivatives
 from .._linalg.conditioning import condition_factor, differentiable
 from .._linalg.factored import Factored

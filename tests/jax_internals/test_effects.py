@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from otfpf_jax._jax.effects import add_to, fresh_key, with_effects
-from otfpf_jax._jax.sampling import keys_for, sampled, threefry
+from otfpf_jax._jax.sampling import keys_for, sampled
+from otfpf_jax._jax.threefry import threefry
 
 KEY = np.array([1, 2], np.uint32)
 
@@ -24,7 +25,7 @@ KEY = np.array([1, 2], np.uint32)
 )
 def test_the_generator_gives_the_known_answers_of_random123(counter, key, words):
     key, counter = jnp.array(key, "uint32"), jnp.array(counter, "uint32")
-    assert tuple(map(int, threefry(key, *counter))) == words
+    assert tuple(map(int, threefry(key, *counter, rounds=13))) == words
 
 
 def take(amount):
