@@ -24,6 +24,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from .._checks import Fault, numerical_fault
+from .._jax import series
 from .._jax.branches import select
 from .._jax.draws import Key
 from .._jax.loops import while_loop
@@ -216,7 +217,7 @@ class _Stepper:
         # It is `None` if the steps are fixed.
         self.controller = stepping.adaptive_controller
         if self.error_scale is not None:
-            self.controller = diffrax.PIDController(rtol=0, atol=max(1e-5, 400 * eps), factormax=5)
+            self.controller = _default_controller(self._order(), eps)
         if self.controller is not None:
             self.longest = jnp.minimum(self.longest, problem.longest_step)
 
@@ -228,6 +229,9 @@ class _Stepper:
 
     def _choose_solver(self, eps: float) -> "diffrax.AbstractSolver":
         return self.stepping.prepared_solver(eps)
+
+    def _order(self) -> int:
+        return self.solver.order(diffrax.ODETerm(self._vector_field)) or 1
 
     def _loop(self, first: _State) -> _State:
         return while_loop(self._unfinished, self._round, first)
@@ -299,7 +303,9 @@ class _Stepper:
         after, arrived = self._attempt(now, jnp.where(last, now.cell_end, inside))
         if self.problem.at_stop is None:
             return after
-        return self._when(arrived, lambda state: self._pass_stop(state, last), after)
+        # In a batch, members that have finished come here too, and must not ask for `at_stop`.
+        inner = arrived & ~last & (now.position < now.cell_end)
+        return self._when(arrived, lambda state: self._pass_stop(state, inner), after)
 
     def _attempt(self, now: _State, target: Fraction) -> tuple[_State, Flag]:
         """The state after one step is accepted or rejected, and whether it is at the target."""
@@ -309,7 +315,8 @@ class _Stepper:
             # A Brownian path turns an error of ε in a time into one of √ε, so none may build up.
             further = (now.attempts + 1) / lax.stop_gradient(jnp.round(1 / now.step))
         position = jnp.where(arrives, target, further)
-        trial = self._try(now, position, self.problem.noise)
+        # XLA would otherwise go through the solver's stages again for each use of the outcome.
+        trial = lax.optimization_barrier(self._try(now, position, self.problem.noise))
         decision = self._decide(now, position, trial)
         moves = decision.accepted & trial.ok
         y, solver_state = select(moves, (trial.y, trial.solver_state), (now.y, now.solver_state))
@@ -361,9 +368,8 @@ class _Stepper:
         y = select(trial.ok, y, before)
         error = jax.tree.map(lambda e: jnp.where(trial.ok & ~jnp.isnan(e), e, jnp.inf), error)
         length = position - now.position
-        order = self.solver.order(diffrax.ODETerm(self._vector_field)) or 1
         accepted, t0, t1, _, state, result = self.controller.adapt_step_size(
-            0 * span, length * span, before, y, None, error, order, now.controller_state
+            0 * span, length * span, before, y, None, error, self._order(), now.controller_state
         )
         step = ((t1 - t0) / jnp.where(span > 0, span, 1)).astype(span.dtype)
         # A step cut short by a stop says little about how long the next may be.
@@ -377,8 +383,8 @@ class _Stepper:
             controller_state=jax.tree.map(jnp.asarray, state),
         )
 
-    def _pass_stop(self, now: _State, last: Flag) -> _State:
-        """Applies `at_stop`, and restarts the solver. The stop may be the `last` of its cell."""
+    def _pass_stop(self, now: _State, inner: Flag) -> _State:
+        """Applies `at_stop`, and restarts the solver. An `inner` stop does not end its cell."""
         length = (now.cell_end - now.cell_start) * self.piece.span
         cell = self._time(now.cell_start), self._time(now.cell_end), length
 
@@ -387,7 +393,7 @@ class _Stepper:
             return self.problem.at_stop(Stop(now.stops, self._time(now.position), *cell), *both)
 
         both = now.y, now.args
-        y, args = self._when(~last, act, both) if self.problem.skip_cell_end else act(both)
+        y, args = self._when(inner, act, both) if self.problem.skip_cell_end else act(both)
         finite = _is_finite(y)
         return now._replace(
             y=select(finite, y, now.y),
@@ -460,6 +466,18 @@ class _CountedStepper(_Stepper):
 
     def _when(self, wanted: Flag, change: Callable[[Tree], Tree], value: Tree) -> Tree:
         return _select_change(wanted, change, value)
+
+
+def _default_controller(order: int, eps: float) -> "diffrax.PIDController":
+    """It scales a step by 0.9 / r^(1 / order), where r is the RMS error over the tolerance."""
+
+    def root_of_rms(errors: PyTree) -> Array:
+        # The controller would take this root by `pow`, which a CPU does not vectorise.
+        squares = jnp.concatenate([x.ravel() ** 2 for x in jax.tree.leaves(errors)])
+        return jnp.exp(series.log(squares.mean().clip(1e-30, 1e30)) / (2 * order))
+
+    atol = max(1e-5, 400 * eps)
+    return diffrax.PIDController(rtol=0, atol=atol, factormax=5, norm=root_of_rms, error_order=1)
 
 
 def _select_change(wanted: Flag, change: Callable[[Tree], Tree], value: Tree) -> Tree:

@@ -5,6 +5,7 @@ A rate is the inverse of a time constant. The drift's is the spectral radius of 
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -32,6 +33,12 @@ _TIME_CONSTANTS = 0.25
 # The rate is also measured at so many points along the way ahead.
 _LOOKS_AHEAD = 8
 _LEAST_IMPLICIT_CELL = 1 / 16
+# No noise cuts a piece into more cells.
+_MOST_CELLS = 4096
+# An ensemble of up to so many particles is probed in at least so many directions.
+_FEW_PARTICLES, _PROBES = 6, 16
+# How many strides from a lone particle the rate is measured, and the weight that it has there.
+_LONE_WAYS = (1, 1), (-1, 1), (2, 0.5), (-2, 0.5)
 
 
 class CellRule(NamedTuple):
@@ -49,6 +56,13 @@ class CellRule(NamedTuple):
     kick_rate: Callable[[Particles, Array], Array | float] = lambda particles, cov: 0.0
     implicit: bool = False
     fixed_steps: bool = False
+
+
+class _NoiseRates(NamedTuple):
+    """The fastest rate of any component's noise, and of one that vanishes at no particle."""
+
+    anywhere: Scalar | float
+    lasting: Scalar | float
 
 
 class TimeScales(NamedTuple):
@@ -105,14 +119,22 @@ class TimeScales(NamedTuple):
         # The rate is measured again where the noise will take the particles.
         first = jnp.maximum(self.span * self.drift_rate(t, particles) / rule.time_constants, 1)
         stride = jnp.sqrt(self.span / first) * deviation
-        # A lone particle has no neighbours to show both sides.
-        ways = [fixed_normals(particles)] if len(particles) > 1 else [1, -1]
-        reached = [particles + stride * way for way in ways]
-        rate = jnp.stack([self.drift_rate(t, x) + self._noise_rate(t, x) for x in reached]).max()
+        # A lone particle has no neighbours to show both sides, or the tails. It seldom goes two
+        # strides, so the rate there counts half.
+        ways = [(fixed_normals(particles), 1)] if len(particles) > 1 else _LONE_WAYS
+        reached = [particles + stride * way for way, _ in ways]
+        noises = [self._noise_rates(t, x) for x in reached]
+        rates = [
+            weight * (self.drift_rate(t, x) + noise.anywhere)
+            for x, noise, (_, weight) in zip(reached, noises, ways, strict=True)
+        ]
+        rate = functools.reduce(jnp.maximum, rates)
         cells = jnp.maximum(self.span * rate / rule.time_constants, first)
-        cells = jnp.minimum(
-            self._cells_ahead(t, reached[0], cells, rule.time_constants), 64 * first
-        )
+        # A rate may be endless at one point, so it is followed only so far unless it lasts.
+        lasting = functools.reduce(jnp.minimum, [noise.lasting for noise in noises])
+        most = jnp.minimum(self.span * lasting / rule.time_constants, _MOST_CELLS)
+        most = jnp.maximum(64 * first, most)
+        cells = jnp.minimum(self._cells_ahead(t, reached[0], cells, rule.time_constants), most)
         kick_rate = rule.kick_rate(particles, self.span * cov)
         cells = jnp.maximum(cells, jnp.minimum(kick_rate / 2, 32))
         if self.form.constant_cov is None:
@@ -124,7 +146,7 @@ class TimeScales(NamedTuple):
             left = jnp.maximum(1 - (t - self.start) / self.span, 0)
             cells = jnp.minimum(cells, jnp.maximum(1 / _LEAST_IMPLICIT_CELL, 4 / left))
         # Powers of two stay put under a small change of the model, and so do the random draws.
-        return jnp.exp2(-jnp.ceil(jnp.log2(cells) - 1e-3))
+        return _halved_to_fit(cells * 2**-1e-3)
 
     def cell_for_forcing(self, x: Float[Array, " d"]) -> Scalar:
         """The longest cell that follows the drift's own changes in time, at the state x."""
@@ -132,7 +154,7 @@ class TimeScales(NamedTuple):
         if not may_oscillate(lambda t: self._drift(t, x), self.start):
             return jnp.ones_like(self.span)
         angle = frequency(lambda part: self._drift(self.start + part * self.span, x), self.span)
-        return jnp.exp2(-jnp.ceil(jnp.log2(jnp.maximum(angle.max() / _TIME_CONSTANTS, 1))))
+        return _halved_to_fit(jnp.maximum(angle.max() / _TIME_CONSTANTS, 0.5))
 
     def step_for_derivatives(self, particles: Particles, implicit: bool) -> Scalar:
         """The longest step for which the derivatives in the drift's parameters are accurate.
@@ -200,19 +222,23 @@ class TimeScales(NamedTuple):
         ]
         return functools.reduce(jnp.minimum, needed)
 
-    def _noise_rate(self, t: Time, particles: Particles) -> Scalar | float:
+    def _noise_rates(self, t: Time, particles: Particles) -> _NoiseRates:
         """Ten times the rate |∇σ σ|² / σ² at which the noise changes its own deviation σ."""
         if not self.form.may_read_state:
-            return 0.0
+            return _NoiseRates(0.0, 0.0)
 
         def deviation(x: Array) -> Array:
             cov = self.form.diffusion(t, x, self.held)
             return safe_sqrt(diagonal(cov) if cov.ndim == 2 else cov) * jnp.ones_like(x)
 
+        if len(particles) <= _FEW_PARTICLES:
+            # Each particle is probed in one direction, and so few directions may all be short.
+            particles = jnp.tile(particles, (math.ceil(_PROBES / len(particles)), 1))
         sizes = jax.vmap(deviation)(particles)
         changes = jax.jvp(jax.vmap(deviation), (particles,), (sizes * fixed_normals(sizes),))[1]
         # The splitting is only first-order accurate in this rate, hence the factor of ten.
-        return 10 * jnp.nan_to_num((changes**2).sum(0) / (sizes**2).sum(0), posinf=0).max()
+        rates = 10 * jnp.nan_to_num((changes**2).sum(0) / (sizes**2).sum(0), posinf=0)
+        return _NoiseRates(rates.max(), jnp.where((sizes > 0).all(0), rates, 0).max())
 
     def _cells_for_time(self, x: Array) -> Scalar:
         """More cells where Q, or its derivative, changes much within the interval."""
@@ -223,3 +249,8 @@ class TimeScales(NamedTuple):
         variation = jnp.abs(jnp.diff(values, axis=0)).sum(0) / jnp.abs(values).max(0)
         of_value, of_derivative = jnp.nan_to_num(variation).reshape(2, -1).max(1)
         return 8 * jnp.where(of_value > 0, of_value, of_derivative)
+
+
+def _halved_to_fit(cells: Scalar) -> Scalar:
+    """The length 2⁻ᵏ of each cell, for the least power 2ᵏ that exceeds this number of cells."""
+    return jnp.frexp(cells)[0] / cells

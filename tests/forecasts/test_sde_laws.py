@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from cases import KEY, TS, Y, central_difference, linear, nonlinear, record, scalar, unobserved
 from numpy.testing import assert_allclose
+from scipy.stats import kstest, norm
 
 import otfpf_jax as fpf
 
@@ -54,6 +55,28 @@ def test_every_general_solver_gives_the_ito_moments_of_cox_ingersoll_ross(name):
 )
 def test_the_law_holds_without_dt(options):
     assert_cox_ingersoll_ross(ensemble(CIR, 1, **options))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "span"), [(1, 1), (2, 1), (1, 30), (20, 30)])
+def test_paths_and_ensembles_of_any_size_get_the_law_of_geometric_brownian_motion(n, span):
+    """For dX = X dW from X = 1, log X at the time t is N(−t / 2, t)."""
+    model = fpf.NonlinearModel(
+        drift=lambda t, x, u: 0 * x,
+        observe=lambda t, x, u: x,
+        Q=lambda t, x, u: x * x,
+        prior=fpf.Gaussian(1, 0),
+    )
+
+    def end(key):
+        if n == 1:
+            return fpf.simulate(model, [0, span], kind=fpf.Samples, key=key)[0][-1, 0]
+        blank = fpf.Samples([0, span], [np.nan, np.nan])
+        return fpf.run(fpf.EnKF(n), model, blank, key=key).state.particles[0, 0]
+
+    ends = np.asarray(jax.vmap(end)(jax.random.split(KEY, 1000)))
+    assert (ends > 0).all()
+    assert kstest(np.log(ends), norm(-span / 2, span**0.5).cdf).pvalue > 1e-3
 
 
 def test_a_wrapped_solver_is_given_the_drift_alone():

@@ -133,6 +133,23 @@ def test_the_default_solver_follows_a_given_path():
     assert_allclose(states(walk, [0, 0.3, 1], path)[-1], 2 * path.evaluate(0.0, 1.0), atol=1e-12)
 
 
+@pytest.mark.slow
+def test_a_lone_path_from_a_barrier_gets_cells_for_the_steep_wells_beside_it():
+    """One standard deviation from the barrier, the drift is nearly flat on both sides."""
+    well = fpf.NonlinearModel(
+        drift=lambda t, x, u: x - x**3, observe=lambda t, x, u: x, Q=0.5, prior=fpf.Gaussian(0, 0)
+    )
+    paths, exact = tabulated(PATHS), np.zeros(PATHS)
+    for kick in np.diff(paths.W[..., 0]).T:
+        exact += (exact - exact**3) / FINE + 0.5**0.5 * kick
+
+    def error(**options):
+        found = jax.vmap(lambda path: states(well, [0, 1], path, **options)[-1, 0])(paths)
+        return np.abs(found - exact).mean()
+
+    assert error() < error(dt=1 / 2)
+
+
 @pytest.mark.parametrize(
     ("path", "solver", "ts", "message"),
     [
