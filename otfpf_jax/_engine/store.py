@@ -27,6 +27,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from .._files import replacing
+from .._linalg.threads import use_one_thread
 
 _SUFFIX, _CHECKSUM_BYTES = ".otfpf-program", hashlib.sha256().digest_size
 _LIBRARIES = "jax", "jaxlib", "numpy", "equinox", "diffrax"
@@ -130,6 +131,7 @@ def _read(path: Path, arguments: PyTreeDef) -> Callable:
     if uses_lapack:
         # JAX finds LAPACK's routines when it first lowers a call to one of them.
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), jnp.float32))
+        use_one_thread()
     with contextlib.suppress(OSError):
         os.utime(path)
     return deserialize_and_load(

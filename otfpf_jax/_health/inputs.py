@@ -29,21 +29,20 @@ def unvalidated_status(parts: Sequence[Checkable], validated: Sequence[bool]) ->
     return Status.of([fault for part in unchecked for fault in part.faults()])
 
 
-def record_status(data: AbstractRecord, failed: Bool[Array, ""]) -> Status:
-    """Checks a traced record. The faults that make any run fail are looked for only if it `failed`.
+def cause_in_record(data: AbstractRecord, failed: Bool[Array, ""]) -> Status:
+    """The faults of a traced record that make any run fail. They are looked for if one `failed`.
 
     Looking through all the observations would add a tenth to the time of a large batch.
     """
 
     def look() -> Status:
-        return Status.of(list(lax.stop_gradient(data).faults_after_failure()))
+        faults = lax.stop_gradient(data).faults_after_failure()
+        return Status.of([x._replace(present=x.present & failed) for x in faults])
 
     def no_fault() -> Status:
         return Status.none_like(jax.eval_shape(look))
 
-    return Status.of(list(data.faults_before_run())).then(
-        lax.cond(unvmap_any(failed), look, no_fault)
-    )
+    return lax.cond(unvmap_any(failed), look, no_fault)
 
 
 def time_faults(

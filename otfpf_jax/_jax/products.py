@@ -39,17 +39,22 @@ def is_long_and_thin(a: Array, b: Array) -> bool:
 
 
 def _unbatched(a: Array, b: Array) -> list[Array]:
+    if not a.size * b.size:
+        return [jnp.zeros((len(a), b.shape[1]), a.dtype)]
     if is_long_and_thin(a, b):
         return [_long_sums(a, b)]
-    if len(a) > _MANY_ROWS and 0 < len(b) <= MOST_TERMS:
+    if len(b) > _MANY_ROWS and len(a) > 1 and len(a) * b.shape[1] <= _MOST_SUMS:
+        # These sums over a batch or an ensemble would each compute their factors again.
+        return [_long_sums(*lax.optimization_barrier((a, b)))]
+    if len(a) > _MANY_ROWS and len(b) <= MOST_TERMS:
         return [_written_out(a, b)]
     return [(a * b[:, 0]).sum(1)[:, None] if b.shape[1] == 1 else (a[:, :, None] * b).sum(1)]
 
 
 def _long_sums(a: Array, b: Array) -> Array:
     """All the sums in one pass over the data. Adding in chunks limits the rounding error."""
-    terms = [row * column for row in a for column in b.T]
-    chunks = [jnp.pad(x, (0, -len(b) % _CHUNK)).reshape(-1, _CHUNK) for x in terms]
+    terms, size = [row * column for row in a for column in b.T], min(len(b), _CHUNK)
+    chunks = [jnp.pad(x, (0, -len(b) % size)).reshape(-1, size) for x in terms]
     zeros = [np.zeros((), a.dtype)] * len(terms)
     sums = lax.reduce(chunks, zeros, lambda x, y: list(map(lax.add, x, y)), (1,))
     return jnp.stack(sums).sum(1).reshape(len(a), -1)
@@ -58,6 +63,11 @@ def _long_sums(a: Array, b: Array) -> Array:
 def _written_out(a: Array, b: Array) -> Array:
     if not 0 < len(b) <= MOST_TERMS:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return sum_of_terms(a, b)
+
+
+def sum_of_terms(a: Float[Array, "n k"], b: Float[Array, "k p"]) -> Float[Array, "n p"]:
+    """`a @ b`, as the sum of k element-wise products."""
     return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(b))))
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -30,6 +29,7 @@ from .kernels import (
     symmetrise,
     triangularise_by_lapack,
 )
+from .middling import factor_and_whitener
 
 
 class KalmanFactors(NamedTuple):
@@ -105,17 +105,21 @@ class KalmanFactors(NamedTuple):
 
 
 def condition_factor(
-    factor: Float[Array, "m+d k"], observed: Bool[Array, " m"], floors: Float[Array, " m"]
+    factor: Float[Array, "m+d k"], observed: Bool[Array, " m"], floors: Float[Array, " m"] | None
 ) -> KalmanFactors:
     """The update from a factor of the joint covariance. `differentiable` adds its derivative.
 
     `floors` is zero for a noisy channel. For a noise-free one it is the standard deviation that
-    rounding alone could explain, and which therefore counts as zero.
+    rounding alone could explain, and which therefore counts as zero. If every channel is
+    known to be noisy, `None` spares that work.
     """
     m, d = len(observed), len(factor) - len(observed)
     rows = jnp.where(jnp.pad(observed, (0, d), constant_values=True)[:, None], factor, 0)
-    # Only a noise-free channel can determine a state exactly. Otherwise a tiny variance is real.
-    state_floors = jnp.where((observed & (floors > 0)).any(), rounding_floor(rows[m:]), 0)
+    if floors is None:
+        floors, state_floors = jnp.zeros(m, rows.dtype), jnp.zeros(d, rows.dtype)
+    else:
+        # Only a noise-free channel can fix a state exactly. Otherwise a tiny variance is real.
+        state_floors = jnp.where((observed & (floors > 0)).any(), rounding_floor(rows[m:]), 0)
 
     def by_gram_schmidt() -> tuple[Array, Array]:
         columns, rest = eliminate(rows, floors)
@@ -147,8 +151,7 @@ def condition_matrix(
     kept = jnp.pad(observed, (0, len(joint) - m), constant_values=True)
     variances = diagonal(joint)[:m]
     joint = jnp.where(kept[:, None] & kept, joint, identity(len(joint), joint))
-    whole = lax.linalg.cholesky(joint, symmetrize_input=False)
-    whitener = jax.scipy.linalg.solve_triangular(whole[:m, :m], identity(m, joint), lower=True)
+    whole, whitener = factor_and_whitener(joint, m)
     lower = whole[m:, m:]
     update = KalmanFactors(
         whitener,

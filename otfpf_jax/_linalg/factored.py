@@ -29,6 +29,7 @@ from .kernels import (
     symmetrise,
     triangularise,
 )
+from .threads import for_lapack
 
 
 class Factored(LightModule):
@@ -57,11 +58,11 @@ class Factored(LightModule):
 
     def prepend(self, a: Float[Array, "p k"]) -> "Factored":
         """The joint covariance of `a @ x[:k]` and x."""
-
-        def stack(a: Array, rows: Array) -> Array:
-            return jnp.vstack([matmul(a, rows[: a.shape[1]]), rows])
-
-        return Factored(stack(a, stack(a, self.matrix).T), stack(lax.stop_gradient(a), self.factor))
+        k = a.shape[1]
+        cross = matmul(a, self.matrix[:k])
+        matrix = jnp.block([[matmul(cross[:, :k], a.T), cross], [cross.T, self.matrix]])
+        rows = matmul(lax.stop_gradient(a), self.factor[:k])
+        return Factored(matrix, jnp.vstack([rows, self.factor]))
 
     def scale(self, weight: Float[Array, ""]) -> "Factored":
         """The covariance times a non-negative number."""
@@ -93,6 +94,14 @@ class Factored(LightModule):
         return Factored(self.matrix, triangularise(self.factor)).lower()
 
 
+class FromFactor(Factored):
+    """A covariance that is transformed by its factor. That spares a product, for values only."""
+
+    def transform(self, a: Float[Array, "p n"]) -> Factored:
+        factor = matmul(a, self.factor)
+        return Factored(matmul(factor, factor.T), factor)
+
+
 def _symmetric_jvp(values: Sequence, sources: Sequence, tangents: Sequence) -> list[Array]:
     return [symmetrise(tangents[0])]
 
@@ -115,7 +124,7 @@ def _factorise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     correlation = matrix / divisor[:, None] / divisor
     if len(matrix) <= SMALL:
         return scale[:, None] * _pivoted_cholesky(correlation)
-    lower = jnp.linalg.cholesky(correlation + jnp.diag(scale == 0))
+    lower = jnp.linalg.cholesky(for_lapack(correlation) + jnp.diag(scale == 0))
     regular = (diagonal(lower) ** 2 > epsilon(matrix) ** 0.5).all()
     return scale[:, None] * unless_needed(
         ~regular, lambda: _pivoted_cholesky(correlation), lambda: lower

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.branches import unless_needed
 from .._jax.products import MOST_TERMS, is_long_and_thin, small_product
+from .threads import for_lapack
 
 # Matrices of up to so many rows are factorised without LAPACK.
 SMALL = 16
@@ -100,23 +101,28 @@ def eliminate(
 
     Björck (1967), "Solving linear least squares problems by Gram–Schmidt orthogonalization".
     """
+    return _eliminate(rows, floors**2)
+
+
+def _eliminate(rows: Array, squared_floors: Array) -> tuple[Array, Array]:
+    """`eliminate`. Comparing squares spares a square root between one pivot and the next."""
 
     def project(rows: Array, j: Array | int, floor: Array) -> tuple[Array, Array]:
         pivot = rows[j]
         products = (rows * pivot).sum(1)
         square = products[j]
-        square = jnp.where(square <= floor * floor, jnp.inf, square)
+        square = jnp.where(square <= floor, jnp.inf, square)
         return rows - (products / square)[:, None] * pivot, products * lax.rsqrt(square)
 
-    count = len(floors)
+    count = len(squared_floors)
     if len(rows) > UNROLLED:
         rest, stacked = lax.scan(
-            lambda rows, x: project(rows, *x), rows, (jnp.arange(count), floors)
+            lambda rows, x: project(rows, *x), rows, (jnp.arange(count), squared_floors)
         )
         return jnp.tril(stacked.T), rest[count:]
     columns = []
     for j in range(count):
-        rows, column = project(rows, 0, floors[j])
+        rows, column = project(rows, 0, squared_floors[j])
         rows = rows[1:]
         columns.append(jnp.pad(column, (j, 0)))
     return jnp.stack(columns, 1), rows
@@ -124,7 +130,7 @@ def eliminate(
 
 def gram_schmidt(rows: Float[Array, "n k"], floors: Array | float = 0.0) -> Float[Array, "n n"]:
     """`triangularise` without a library call."""
-    return eliminate(rows, jnp.maximum(floors, _ROUNDING * row_norms(rows)))[0]
+    return _eliminate(rows, jnp.maximum(floors**2, _ROUNDING**2 * (rows * rows).sum(1)))[0]
 
 
 def triangularise_by_lapack(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
@@ -133,7 +139,7 @@ def triangularise_by_lapack(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
     Forming the Gram matrix squares the condition number, so its Cholesky factor is used only if
     every row is far from the span of those above it. Otherwise QR does the work.
     """
-    n, k = rows.shape
+    n, k = for_lapack(rows).shape
 
     def by_qr() -> Array:
         lower = jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - k, 0)))).T, mode="r").T
@@ -165,7 +171,7 @@ def triangularise(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The Cholesky factor of a safely positive-definite matrix, with JAX's own derivatives."""
     if len(matrix) > UNROLLED:
-        return jnp.linalg.cholesky(matrix)
+        return jnp.linalg.cholesky(for_lapack(matrix))
     columns = []
     for j in range(len(matrix)):
         column = matrix[:, 0] * lax.rsqrt(matrix[0, 0])
@@ -179,7 +185,7 @@ def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     n = len(lower)
     rest = identity(n, lower)
     if n > UNROLLED:
-        return jax.scipy.linalg.solve_triangular(lower, rest, lower=True)
+        return jax.scipy.linalg.solve_triangular(for_lapack(lower), rest, lower=True)
     rows = []
     for j in range(n):
         rows.append(rest[0] / lower[j, j])

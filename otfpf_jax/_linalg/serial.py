@@ -60,7 +60,10 @@ class SerialFactors(NamedTuple):
 
     @staticmethod
     def of(
-        cov: Factored, channels: Channels, observed: Bool[Array, " m"], floors: Float[Array, " m"]
+        cov: Factored,
+        channels: Channels,
+        observed: Bool[Array, " m"],
+        floors: Float[Array, " m"] | None,
     ) -> "SerialFactors":
         """The values, as by `condition_factor`. `differentiable` adds their derivatives."""
 

@@ -40,15 +40,17 @@ from .._jax.members import unvmap_all, unvmap_any
 from .._jax.rules import differentiated_as
 from .._jax.scans import shifted
 from .._jax.tracing import without_derivatives
+from .._jax.written_out import with_products_written_out
 from .._linalg.conditioning import (
     KalmanFactors,
     condition_factor,
     condition_matrix,
     differentiable,
 )
-from .._linalg.factored import Factored
+from .._linalg.factored import Factored, FromFactor
 from .._linalg.frames import random_basis
 from .._linalg.kernels import SMALL, diagonal, gram, is_well_conditioned, matmul
+from .._linalg.middling import MIDDLING
 from .._linalg.polar import renormalise
 from .._linalg.serial import Factors, SerialFactors, serial_pays
 from .._models.base import AbstractModel, dimension
@@ -134,21 +136,27 @@ class CovarianceStep:
 
     Its values come from square roots, which are accurate. Its derivatives are then attached from
     the covariances, where they exist even if a square root has none.
+
+    Attributes:
+        may_lack_noise: Whether a channel may be free of noise, and so needs a floor for rounding.
     """
 
     model: AbstractModel
     post_analysis: PostAnalysis
+    may_lack_noise: bool
 
     def values(self, lower: Float[Array, "d d"], interval: Interval) -> tuple[Array, KalmanFactors]:
         """The next Cholesky factor and the update, with no derivatives."""
         joint, floors = predicted_covariance(self.model, interval, Factored(gram(lower), lower))
-        update = lax.stop_gradient(condition_factor(joint.factor, interval.observed, floors))
+        needed = floors if self.may_lack_noise else None
+        update = lax.stop_gradient(condition_factor(joint.factor, interval.observed, needed))
         return self.after(update, interval).factor, update
 
     def serial_values(self, lower: Array, interval: Interval) -> tuple[Array, SerialFactors]:
         """The same, by a few channels at a time."""
         cov, channels, floors = predicted_state(self.model, interval, Factored(gram(lower), lower))
-        update = lax.stop_gradient(SerialFactors.of(cov, channels, interval.observed, floors))
+        needed = floors if self.may_lack_noise else None
+        update = lax.stop_gradient(SerialFactors.of(cov, channels, interval.observed, needed))
         return self.after(update, interval).factor, update
 
     def derivatives(
@@ -213,13 +221,14 @@ def _covariance_values(step: CovarianceStep, block: AbstractBlock, first: Factor
         return Factored(cov.matrix, lower), (update, is_finite(update), None)
 
     def by_covariances(cov: Factored, interval: Interval) -> tuple[Factored, PyTree]:
-        joint = predicted_covariance(step.model, interval, cov)[0]
+        joint = predicted_covariance(step.model, interval, FromFactor(cov.matrix, cov.factor))[0]
         update, accurate = condition_matrix(joint.matrix, interval.observed)
-        return step.after(update, interval), (update, is_finite(update), accurate)
+        lower = step.after(update, interval).factor
+        return Factored(cov.matrix, lower), (update, is_finite(update), accurate)
 
     def settled(before: Factored, after: Factored) -> Bool[Array, ""]:
         scale = jnp.abs(after.factor) + diagonal(after.factor)[:, None]
-        return (jnp.abs(after.factor - before.factor) <= _SETTLED * scale).all()
+        return (jnp.abs(after.factor - before.factor) - _SETTLED * scale).max() <= 0
 
     def through(row: Callable) -> tuple[Gains, Bool[Array, " T"]]:
         last, (updates, finite, accurate), reused = block.scan_until_settled(row, first, settled)
@@ -232,9 +241,17 @@ def _covariance_values(step: CovarianceStep, block: AbstractBlock, first: Factor
         return through(by_square_roots)[0]
     # Large matrices are several times faster in covariance form. The block is done again by square
     # roots only if some row was too ill-conditioned for that.
-    quick, each_accurate = through(by_covariances)
+    middling = d + block.task.channels <= MIDDLING
+    row = with_products_written_out(by_covariances) if middling else by_covariances
+    quick, each_accurate = through(row)
     accurate = each_accurate.all() & is_well_conditioned(first.factor, diagonal(first.matrix))
-    return lax.cond(unvmap_all(accurate), lambda: quick, lambda: through(by_square_roots)[0])
+    # This loop runs once or not at all. Around a `cond`, JAX 0.12.2 would copy the results of all
+    # the rows in each row.
+    return lax.while_loop(
+        lambda now: ~now[0],
+        lambda _: (jnp.asarray(True), through(by_square_roots)[0]),
+        (unvmap_all(accurate), quick),
+    )[1]
 
 
 class _Totals(NamedTuple):
@@ -323,7 +340,7 @@ class ThreePasses(AbstractMethod):
     ) -> tuple[Advance[AbstractBelief, Track], Factors]:
         """`advance`, and each row's gain and factors."""
         first, inflated = belief.moments(), jax.vmap(self.post_analysis.inflated)
-        step = CovarianceStep(model, self.post_analysis)
+        step = CovarianceStep(model, self.post_analysis, self.may_contradict)
         gains = self.passes.covariances(step, first.factored, block.without_data())
         means = self.passes.means(model, first, gains.updates, block)
 

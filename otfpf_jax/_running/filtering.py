@@ -24,7 +24,7 @@ from .._filters.base import AbstractFilter
 from .._filters.contract import check_record
 from .._forecasts.base import Keys
 from .._health.doubts import OF_APPROXIMATION, Doubt, Doubts, Setting
-from .._health.inputs import record_status, time_faults, unvalidated_status
+from .._health.inputs import cause_in_record, time_faults, unvalidated_status
 from .._health.monitor import Monitor, doubts_about, watch
 from .._health.overinflation import Tally
 from .._health.zero_variances import with_undefined_gradients, zero_variance_doubt
@@ -207,7 +207,12 @@ def forward_pass(
     stale = numerical_fault(
         ~state.ok, "`state` comes from a run that failed, and cannot be continued."
     )
-    status = Status.of([stale, *time_faults(data, model, state._clock, steps)])
+    arguments = unvalidated_status((job.contract.filter, model), job.contract.validated)
+    if not job.plan.validated:
+        # With known times, XLA would spend many seconds folding a large batch's checks.
+        hidden = lax.optimization_barrier(lax.stop_gradient(data))
+        arguments = arguments.then(Status.of(list(hidden.faults_before_run())))
+    status = arguments.then(Status.of([stale, *time_faults(data, model, state._clock, steps)]))
     steps = as_taken(steps, model, task.increments, job.impulse_due, job.length)
 
     undefined = job.contract.capabilities.undefined_gradients
@@ -230,6 +235,8 @@ def forward_pass(
     else:
         done = sharing(through, len(steps.span), with_times(inputs, model, data._clock, steps))
     checked, doubts = lax.stop_gradient((done.status, done.doubts))
+    if not job.plan.validated:
+        checked = cause_in_record(data, arguments.ok & ~checked.ok).then(checked)
     end = dataclasses.replace(done.state, _chords=chords)
     return done._replace(state=end, status=checked, doubts=doubts)
 
@@ -305,10 +312,7 @@ def _through(
     done = sweep(advance, first, record, footprint, every, can.whole_record)
     (belief, monitor, _), (track, notes) = done.carry, done.rows
 
-    arguments = unvalidated_status((contract.filter, model), contract.validated)
-    if not job.plan.validated:
-        arguments = arguments.then(record_status(data, ~done.status.ok))
-    status = arguments.then(status).then(done.status)
+    status = status.then(done.status)
     found = doubts_about(
         contract, steps, data._clock, padding, state._count > 0, track, monitor, notes
     )

@@ -20,6 +20,7 @@ from .._jax.promotion import usual_promotion
 from .._linalg.definite import solve_definite
 from .._linalg.frames import pseudo_inverse
 from .._linalg.kernels import diagonal, epsilon, gram, identity, matmul, squared_distances
+from .._linalg.threads import for_lapack
 
 # The rate at which the Markov chain leaks, relative to the decay of a Gaussian's slowest mode.
 _LEAK = 0.01
@@ -119,7 +120,7 @@ class GalerkinGain(AbstractGain):
         # A ridge at rounding level lets the basis hold constants and repeats.
         ridge = jnp.where(diagonal(stiffness) > 0, 64 * epsilon(h) * diagonal(stiffness), 1)
         load = matmul((values - values.mean(0)).T, h)
-        weights = cho_solve(cho_factor(stiffness + jnp.diag(ridge)), load)
+        weights = cho_solve(cho_factor(for_lapack(stiffness) + jnp.diag(ridge)), load)
         return matmul(flat.T, weights).reshape(*particles.shape, -1)
 
 

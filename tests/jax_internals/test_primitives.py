@@ -150,3 +150,10 @@ def test_a_small_product_in_a_users_function_is_written_out():
 
     assert "dot_general" not in operations(jax.make_jaxpr(at_points)(BATCH[:, 0]))
     assert_allclose(jax.jit(at_points)(BATCH[:, 0]), np.sin(BATCH[:, 0] @ X.T))
+
+
+@pytest.mark.parametrize("shape", [(2, 40, 0), (0, 40, 2), (2, 2000, 0), (3, 0, 2), (4, 125, 4)])
+def test_a_product_with_long_or_empty_axes(shape):
+    (n, k, p), rng = shape, np.random.default_rng(0)
+    a, b = rng.normal(size=(n, k)), rng.normal(size=(k, p))
+    assert_allclose(jax.jit(small_product)(a, b), a @ b, atol=1e-12, strict=True)
