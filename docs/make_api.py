@@ -12,7 +12,8 @@ SECTIONS = {
     "Data": "Samples Increments simulate",
     "Filters": "Kalman EKF UKF OTFPF FPF DeterministicFPF EnKF BootstrapFilter ETPF MixtureFilter "
     "Laplace "
-    "CustomFilter ConstantGain GalerkinGain DiffusionMapGain gaspari_cohn optimal_skew",
+    "CustomFilter ConstantGain GalerkinGain DiffusionMapGain gaspari_cohn sparse_taper "
+    "optimal_skew",
     "Running": "run smooth forecast sample_paths Save Result State save_state load_state "
     "FilterError FilterWarning",
     "Fitting": "fit Fit Positive Bounded Covariance Fixed Random profile_likelihood FitWarning "

@@ -41,7 +41,7 @@ from ._running.smoothing import sample_paths, smooth
 from ._running.state import State
 from ._running.storage import load_state, save_state
 from ._updates.gains import ConstantGain, DiffusionMapGain, GalerkinGain
-from ._updates.localization import gaspari_cohn
+from ._updates.tapers import gaspari_cohn, sparse_taper
 
 _pickles.register_old_modules()
 
@@ -105,6 +105,7 @@ __all__ = [
     "simulate",
     "smooth",
     "solve_lyapunov",
+    "sparse_taper",
     "stationary",
     "transport_map",
     "variance_study",

@@ -44,6 +44,8 @@ def _numbers(name: str, x: RealArrayLike | None) -> np.ndarray:
     if type(x) is np.ndarray and x.dtype.kind in "fiu":
         return x
     try:
+        if (sparse := sys.modules.get("scipy.sparse")) and sparse.issparse(x):
+            raise ValueError("only `localization` takes a sparse array, such as `sparse_taper`'s")
         array = np.asarray(_unmasked(x))
         if array.dtype == object and (pandas := sys.modules.get("pandas")):
             array = np.where(pandas.isna(array), np.nan, array)

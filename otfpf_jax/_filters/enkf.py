@@ -6,7 +6,7 @@ from typing import ClassVar, final
 import equinox as eqx
 from jax.tree_util import Partial
 
-from .._arrays import RealArrayLike, as_count, as_flag
+from .._arrays import as_count, as_flag
 from .._checks import Fault
 from .._forecasts.feedback import Feedback
 from .._forecasts.particle_sde import ParticleSDE
@@ -17,7 +17,7 @@ from .._methods.stepwise import Stepwise
 from .._models.base import AbstractModel, draws_its_noise
 from .._updates.base import AbstractUpdate
 from .._updates.ensemble_kalman import PerturbedObservations
-from .._updates.localization import Localization
+from .._updates.localization import Localization, TaperLike
 from .base import AbstractFilter
 from .options import (
     Controller,
@@ -77,7 +77,7 @@ class EnKF(AbstractFilter):
         stepsize_controller: Controller = None,
         inflation: InflationLike = 1.0,
         rotate: bool = False,
-        localization: RealArrayLike | None = None,
+        localization: TaperLike | None = None,
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)
         self._stepping = Stepping(solver, dt, stepsize_controller, random=True)

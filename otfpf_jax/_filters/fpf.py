@@ -7,7 +7,7 @@ import equinox as eqx
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from .._arrays import RealArrayLike, as_count, as_flag
+from .._arrays import as_count, as_flag
 from .._checks import Fault
 from .._forecasts.feedback import Feedback
 from .._forecasts.particle_sde import ParticleSDE
@@ -20,7 +20,7 @@ from .._models.point import Point
 from .._updates.base import AbstractUpdate
 from .._updates.ensemble_kalman import SquareRoot
 from .._updates.gains import AbstractGain, ConstantGain
-from .._updates.localization import Localization
+from .._updates.localization import Localization, TaperLike
 from .base import AbstractFilter
 from .options import (
     CONSTANT_GAIN,
@@ -78,7 +78,7 @@ class FPF(AbstractFilter):
         stepsize_controller: Controller = None,
         inflation: InflationLike = 1.0,
         rotate: bool = False,
-        localization: RealArrayLike | None = None,
+        localization: TaperLike | None = None,
         gain: AbstractGain = CONSTANT_GAIN,
     ):
         self.n, self._matched = as_count("n", n, 2), is_matched(init)

@@ -9,7 +9,7 @@ from .._arrays import RealArrayLike, as_number
 from .._checks import Fault, not_positive
 from .._methods.adaptive import Adaptive
 from .._updates.gains import AbstractGain, ConstantGain
-from .._updates.localization import Localization
+from .._updates.localization import Localization, TaperLike
 
 if TYPE_CHECKING:
     import diffrax
@@ -40,12 +40,12 @@ def as_inflation(inflation: InflationLike) -> Inflation:
     return Adaptive()
 
 
-def as_localization(taper: RealArrayLike | None) -> Localization | None:
+def as_localization(taper: TaperLike | None) -> Localization | None:
     """Reads the option `localization`."""
     return None if taper is None else Localization(taper)
 
 
-def as_gain(gain: AbstractGain, localization: RealArrayLike | None) -> AbstractGain:
+def as_gain(gain: AbstractGain, localization: TaperLike | None) -> AbstractGain:
     """Reads the option `gain`. Only the constant gain can be localized."""
     if not isinstance(gain, AbstractGain):
         raise TypeError(

@@ -7,7 +7,7 @@ import equinox as eqx
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
-from .._arrays import RealArrayLike, as_count, as_flag
+from .._arrays import as_count, as_flag
 from .._beliefs.starts import WhitenedStart
 from .._checks import Fault
 from .._forecasts.feedback import Feedback
@@ -26,7 +26,7 @@ from .._models.point import Point
 from .._updates.base import AbstractUpdate
 from .._updates.ensemble_kalman import OptimalMap, SquareRoot
 from .._updates.gains import AbstractGain, ConstantGain, DiffusionMapGain
-from .._updates.localization import Localization
+from .._updates.localization import Localization, TaperLike
 from .._updates.moment_matching import MomentMatchingMap
 from .base import AbstractFilter
 from .options import (
@@ -75,9 +75,9 @@ class OTFPF(AbstractFilter):
             factor is estimated there from the innovations, and widens only what the update has
             shrunk. `Result.inflation` shows it.
         rotate: Mixes the particles at random after each update, keeping mean and covariance.
-        localization: A taper of shape (d, m), such as `gaspari_cohn(distances, half_width)`. Each
-            component gets an update of its own, in which the taper multiplies each channel's
-            precision, as in the LETKF.
+        localization: A taper of shape (d, m), as an array or a SciPy sparse array: see
+            `gaspari_cohn` and `sparse_taper`. Each component gets an update of its own, in which
+            the taper multiplies each channel's precision, as in the LETKF.
         gain: `ConstantGain()`, `GalerkinGain(basis)` or `DiffusionMapGain()`. With the last, the
             process noise is added by moving along the estimated score ∇log ρ.
         iterations: The most forecasts for each sample. Above 1, the sample updates the ensemble
@@ -112,7 +112,7 @@ class OTFPF(AbstractFilter):
         stepsize_controller: Controller = None,
         inflation: InflationLike = 1.0,
         rotate: bool = False,
-        localization: RealArrayLike | None = None,
+        localization: TaperLike | None = None,
         gain: AbstractGain = CONSTANT_GAIN,
         iterations: int = 1,
     ):

@@ -66,7 +66,7 @@ def widened(
         partial(_dependence, model, interval), particles, outputs
     )
 
-    def component(values: Array, strong: Array, near: Array, taper: Array) -> Array:
+    def component(near: Array, taper: Array, values: Array, strong: Array) -> Array:
         own_growth = jnp.where(taper > 0, growth[:, near], 0)
         return _added_deviations(
             values[:, None], strong[None], taper * observable[:, :, near], own_growth
@@ -75,8 +75,7 @@ def widened(
     if localization is None:
         added = _added_deviations(deviations, strong, observable, growth)
     else:
-        near = localization.channels, localization.roots()
-        added = jax.vmap(component, (1, 0, 0, 0), 1)(deviations, strong, *near)
+        added = localization.each(component, deviations.T, strong)
     # Random noise correlates a component with the outputs by chance, anew at each row. If no output
     # depends on that component, inflating it would make it grow without bound.
     return posterior.moved_to(particles + jnp.where(influential, added, 0))

@@ -15,7 +15,6 @@ from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -227,14 +226,12 @@ class EnsembleSpace:
         def root(white: Array) -> Array:
             return inverse_root(identity(len(white), white) + gram(white))
 
-        def component(values: Array, near: Array, taper: Array) -> Array:
+        def component(near: Array, taper: Array, values: Array) -> Array:
             white, errors = taper * self._white[:, near], taper * self._errors[near]
             local_draws = None if draws is None else draws[:, near]
             return _transform(values[:, None], white, errors, local_draws, root)[:, 0]
 
-        return jax.vmap(component, (1, 0, 0), 1)(
-            self._particles, localization.channels, localization.roots()
-        )
+        return localization.each(component, self._particles.T)
 
 
 def _transform(

@@ -1,50 +1,25 @@
-"""Tapers that limit each channel's influence to the state components near it."""
+"""A taper in the form that a filter keeps: the channels near each state component."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._arrays import RealArrayLike, as_float, as_number, to_device
-from .._checks import Fault, Status, first_fault, is_traced
-from .._jax.promotion import usual_promotion
+from .._arrays import RealArrayLike, as_float, to_device, to_host
+from .._checks import Fault, first_fault, is_traced
 from .._linalg.kernels import safe_sqrt
 
+if TYPE_CHECKING:
+    import scipy.sparse
 
-@usual_promotion()
-def gaspari_cohn(distances: RealArrayLike, half_width: RealArrayLike) -> Float[Array, "..."]:
-    """Gaspari and Cohn's bell-shaped taper: one at no distance, and zero from twice `half_width`.
+TaperLike: TypeAlias = Union[RealArrayLike, "scipy.sparse.sparray", "scipy.sparse.spmatrix"]
 
-    With z = distance / half_width, it is
-
-        1 − 5 z²/3 + 5 z³/8 + z⁴/2 − z⁵/4       for z ≤ 1
-        (2 − z)⁴ (2 z² + 4 z − 1) / (24 z)      for 1 < z ≤ 2
-
-    Gaspari and Cohn (1999), "Construction of correlation functions in two and three dimensions".
-
-    Args:
-        distances: For `localization=`, shape (d, m): from each state component to each channel.
-        half_width: In the units of the distances. The taper is 5/24 there.
-
-    Example:
-        >>> taper = fpf.gaspari_cohn([0, 1, 2, 3, 4], half_width=2)
-        >>> print(np.round(taper.tolist(), 3))
-        [1.    0.685 0.208 0.016 0.   ]
-    """
-    distances, half_width = as_float("distances", distances), as_number("half_width", half_width)
-    faults = [
-        first_fault(
-            ~(distances >= 0), "`distances` must not be negative or NaN, but hold {1}.", distances
-        ),
-        Fault(~(half_width > 0), "`half_width` must be positive, but is {0}.", (half_width,)),
-    ]
-    z = jnp.minimum(distances, 2 * half_width) / half_width
-    near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-    # Factored, the outer piece cannot round to a negative number.
-    far = (2 - z) ** 4 * (2 * z**2 + 4 * z - 1) / (24 * jnp.maximum(z, 1))
-    return Status.of(faults).enforce(jnp.where(z <= 1, near, far))
+_AT_ONCE, _MOST_ENTRIES = 1024, 10**8
 
 
 class Localization(eqx.Module):
@@ -54,21 +29,42 @@ class Localization(eqx.Module):
     weights: Float[Array, "d k"]
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, taper: RealArrayLike):
-        taper = as_float("localization", taper)
-        if taper.ndim != 2:
+    def __init__(self, taper: TaperLike):
+        import scipy.sparse
+
+        given: Any = taper if scipy.sparse.issparse(taper) else as_float("localization", taper)
+        if given.ndim != 2:
             raise ValueError(
                 "`localization` must be a taper of shape (d, m), such as `gaspari_cohn(distances, "
-                f"half_width)`, but has shape {taper.shape}."
+                f"half_width)`, but has shape {given.shape}."
             )
-        self.shape = taper.shape
-        if is_traced(taper):
-            self.channels, self.weights = jnp.indices(taper.shape)[1], taper
+        self.shape = tuple(map(int, given.shape))
+        if is_traced(given):
+            self.channels, self.weights = jnp.indices(given.shape)[1], given
             return
-        host = np.asarray(taper)
-        count = max(np.count_nonzero(host, axis=1).max(), 1)
-        channels = np.argsort(host == 0, axis=1, kind="stable")[:, :count]
-        self.channels, self.weights = to_device((channels, np.take_along_axis(host, channels, 1)))
+        rows = scipy.sparse.csr_array(given if given is taper else np.asarray(given), copy=True)
+        rows.sum_duplicates()
+        rows.eliminate_zeros()
+        counts = np.diff(rows.indptr)
+        if scipy.sparse.issparse(given):
+            _check_even(counts)
+        # Shorter rows are filled up with the first channel, at a weight of zero.
+        filled = np.arange(counts.max(initial=1)) < counts[:, None]
+        channels, weights = np.zeros(filled.shape, np.int32), np.zeros(filled.shape)
+        channels[filled], weights[filled] = rows.indices, to_host("localization", rows.data)
+        weights = weights.astype(np.float32) if rows.dtype == np.float32 else weights
+        self.channels, self.weights = to_device((channels, weights))
+
+    def each(self, function: Callable[..., Array], *own: Array) -> Float[Array, "n d"]:
+        """The columns `function(its channels, their roots, its row of each of own)`.
+
+        The components go a group at a time, since each works with a matrix of its own.
+        """
+        rows = self.channels, self.roots(), *own
+        if len(self.channels) <= _AT_ONCE:
+            return jax.vmap(function)(*rows).T
+        recomputed = jax.checkpoint(lambda row: function(*row), prevent_cse=False)
+        return lax.map(recomputed, rows, batch_size=_AT_ONCE).T
 
     def roots(self) -> Float[Array, "d k"]:
         """The square roots of the weights, which multiply the whitened channels."""
@@ -81,4 +77,15 @@ class Localization(eqx.Module):
             "`localization` must be a taper between 0 and 1, but row {0:.0f} holds {1:.6g}. "
             "`gaspari_cohn` makes one from distances.",
             self.weights,
+        )
+
+
+def _check_even(counts: Int[np.ndarray, " d"]) -> None:
+    """Refuses a sparse taper whose longest row would make it as large as a dense one."""
+    longest = int(counts.max(initial=0))
+    if len(counts) * longest > max(_MOST_ENTRIES, 10 * counts.sum()):
+        raise ValueError(
+            f"Every row of `localization` costs as much as the longest, and row {counts.argmax()} "
+            f"has {longest:,} channels where the average has {counts.mean():,.0f}. Give that "
+            "component fewer channels."
         )
