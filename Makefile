@@ -6,7 +6,7 @@ BENCH_PYTHON ?= $(NEWEST_PYTHON)
 # The tests run in several processes, whose BLAS threads would only wait for each other.
 test test-slow test-newest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo paper test test-slow test-newest examples lint typecheck notebooks api pictures bench-env sqmc-env
+.PHONY: demo paper test test-slow test-newest examples lint typecheck notebooks api pictures bench-batches bench-env sqmc-env
 
 demo: .venv/installed
 	mkdir -p output
@@ -26,7 +26,7 @@ test-slow: .venv/installed-dev
 test-newest: .venv-newest/installed
 	.venv-newest/bin/pytest -q --numprocesses auto --maxprocesses 8 --dist loadfile -m "not slow" \
 		tests/fitting tests/batches tests/methods/test_sharing.py tests/jax_internals tests/integration \
-		tests/simulators
+		tests/simulators tests/methods/test_middling.py
 
 lint: .venv/installed-dev
 	.venv/bin/ruff check .
@@ -49,6 +49,10 @@ api: .venv/installed-dev
 pictures: .venv/installed-dev
 	.venv/bin/python docs/make_pictures.py
 	.venv/bin/otfpf demo --output docs/demo.png
+
+# Runs the batch benchmarks on whatever devices JAX finds, and checks them against the CPU.
+bench-batches: .venv/installed
+	.venv/bin/python benchmarks/batches.py
 
 # The peers need Python 3.12 or later, and have an environment of their own.
 bench-env:

@@ -15,7 +15,7 @@ import otfpf_jax as fpf
 
 jax.config.update("jax_enable_x64", True)
 
-OUTPUT, RELEASE = Path("output/benchmarks"), "85867e3"
+OUTPUT = Path("output/benchmarks")
 Q, R, SPACING = 0.5, 0.2, 0.1
 
 
@@ -23,14 +23,14 @@ def machine():
     """One line that says where the figures come from."""
     device = jax.devices()[0]
     return (
-        f"device {device.platform} ({device.device_kind}), {platform.machine()}, "
+        f"{jax.device_count()} × {device.platform} ({device.device_kind}), {platform.machine()}, "
         f"Python {platform.python_version()}, jax {jax.__version__}, float64"
     )
 
 
-def unpack_release(folder, name):
-    """Takes the first release from the git history, as a package of this name."""
-    command = ["git", "archive", f"--prefix={name}/", f"{RELEASE}:otfpf_jax"]
+def unpack_release(commit, folder, name):
+    """Takes a release from the git history, as a package of this name."""
+    command = ["git", "archive", f"--prefix={name}/", f"{commit}:otfpf_jax"]
     archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
@@ -70,6 +70,14 @@ def base_case(d=4, m=2, length=1000, even=True):
     gaps = np.random.default_rng(1).uniform(0.5, 1.5, length)
     ts = SPACING * (np.arange(length) if even else np.cumsum(gaps))
     return A, C, fpf.simulate(linear_model(A, C), ts, kind=fpf.Samples, key=jax.random.key(0))[1]
+
+
+def twin_experiment(package, key):
+    """Simulates the oscillator's increments, filters them, and takes the mean squared error."""
+    model, ts = package.problems.oscillator(), np.linspace(0, 10, 1001)
+    truth_key, filter_key = jax.random.split(key)
+    states, data = package.simulate(model, ts, kind=package.Increments, key=truth_key)
+    return ((package.run(package.OTFPF(80), model, data, key=filter_key).mean - states) ** 2).mean()
 
 
 def report(name, table, figure=None):

@@ -213,6 +213,6 @@ if __name__ == "__main__":
         print(json.dumps(CASES[sys.argv[2]]()))
     else:
         with tempfile.TemporaryDirectory() as release:
-            unpack_release(release, "otfpf_jax")
+            unpack_release("85867e3", release, "otfpf_jax")
             rows = [row for case in sys.argv[1:] or CASES for row in measure(case, release)]
         report("first_answer", rows)

@@ -1,4 +1,4 @@
-"""Speed beside the first release: python benchmarks/release.py [words that a row must contain]
+"""Speed beside release ba81491: python benchmarks/release.py [words that a row must contain]
 
 That release is taken from the git history, and imported under another name. The two are checked to
 agree, and then timed in turn.
@@ -11,7 +11,7 @@ import tempfile
 
 import jax
 import numpy as np
-from common import SPACING, Q, R, matrices, race, report, unpack_release
+from common import SPACING, Q, R, matrices, race, report, twin_experiment, unpack_release
 
 import otfpf_jax
 
@@ -19,7 +19,7 @@ KEY = jax.random.key(1)
 
 
 def released(folder):
-    unpack_release(folder, "otfpf_released")
+    unpack_release("ba81491", folder, "otfpf_released")
     sys.path.append(folder)
     return importlib.import_module("otfpf_released")
 
@@ -51,15 +51,7 @@ def ensemble(fpf, name, n, keep_all=False):
 
 
 def twins(fpf):
-    """Simulates the oscillator's increments, filters them, and takes the mean squared error."""
-    model, ts = fpf.problems.oscillator(), np.linspace(0, 10, 1001)
-
-    def one(key):
-        truth_key, filter_key = jax.random.split(key)
-        states, data = fpf.simulate(model, ts, kind=fpf.Increments, key=truth_key)
-        return ((fpf.run(fpf.OTFPF(80), model, data, key=filter_key).mean - states) ** 2).mean()
-
-    return jax.vmap(one), (jax.random.split(KEY, 1000),)
+    return jax.vmap(functools.partial(twin_experiment, fpf)), (jax.random.split(KEY, 1000),)
 
 
 def lorenz(fpf):

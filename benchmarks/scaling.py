@@ -59,7 +59,7 @@ def series(count):
 
 
 def localised(d):
-    taper = fpf.gaspari_cohn(fpf.problems.ring_distances(d), 7.28)
+    taper = fpf.sparse_taper(np.arange(d), np.arange(d), 7.28, period=d)
     return filtering(fpf.OTFPF(20, localization=taper), fpf.problems.lorenz96(d), noise(10, d))
 
 
@@ -75,7 +75,7 @@ CASES = {
     ),
     "Kalman on 1,000 even steps, series": (series, 1000),
     "the paper's example, repetitions": (repetitions, 10_000),
-    "localised OTFPF(20) over 10 steps, d": (localised, 100),
+    "localised OTFPF(20) over 10 steps, d": (localised, 10_000),
 }
 
 

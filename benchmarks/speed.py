@@ -64,6 +64,14 @@ def against_fastest(others=(), **case):
     return contest(compiled(likelihood, *arguments), theirs)
 
 
+def many_channels():
+    A, C, data = base_case(2, 74, 500)
+    missing = np.random.default_rng(0).random(data.y.shape) < 0.2
+    arguments = A, C, fpf.Samples(data.ts, np.where(missing, np.nan, data.y))
+    theirs = {"statsmodels (univariate)": peers.statsmodels_likelihoods(*arguments)[1]}
+    return contest(compiled(likelihood, *arguments), theirs)
+
+
 def discrete_likelihood(F, C, data):
     model = fpf.DiscreteLinearModel(F=F, C=C, Q=SPACING * Q, R=R, prior=linear_model(F, C).prior)
     return fpf.run(fpf.Kalman(), model, data).log_likelihood
@@ -216,6 +224,7 @@ ROWS = [
     ("OTFPF(100), all particles", lambda: ensembles(fpf.OTFPF(100), keep_all=True)),
     ("EnKF(100)", lambda: ensembles(fpf.EnKF(100))),
     ("FPF(100)", lambda: ensembles(fpf.FPF(100))),
+    ("Kalman, 74 channels", many_channels),
     ("Kalman, d = 16", lambda: against_fastest(JAX_PEERS, d=16, m=8)),
     ("Kalman, d = 64", lambda: against_fastest(JAX_PEERS, d=64, m=32)),
     ("first call, Kalman", lambda: first_call("Kalman")),
