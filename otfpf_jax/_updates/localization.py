@@ -1,5 +1,6 @@
 """A taper in the form that a filter keeps: the channels near each state component."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
@@ -63,8 +64,17 @@ class Localization(eqx.Module):
         rows = self.channels, self.roots(), *own
         if len(self.channels) <= _AT_ONCE:
             return jax.vmap(function)(*rows).T
-        recomputed = jax.checkpoint(lambda row: function(*row), prevent_cse=False)
-        return lax.map(recomputed, rows, batch_size=_AT_ONCE).T
+        # The groups are filled up to one size. A shorter one would be factorised beside the others,
+        # and two batches of factorisations at once can hang JAX 0.10.
+        d = len(self.channels)
+        groups = math.ceil(d / _AT_ONCE)
+        members = np.minimum(np.arange(d + -d % groups), d - 1).reshape(groups, -1)
+
+        def group(places: Array) -> Array:
+            return jax.vmap(function)(*(x[places] for x in rows))
+
+        columns = lax.map(jax.checkpoint(group, prevent_cse=False), members)
+        return columns.reshape(members.size, -1)[:d].T
 
     def roots(self) -> Float[Array, "d k"]:
         """The square roots of the weights, which multiply the whitened channels."""

@@ -88,8 +88,8 @@ def test_a_large_taper_is_built_and_stored_in_linear_memory():
 
 
 # There are more components than are updated at once, and not a multiple of that.
-D, N = 1100, 5
-PARTICLES, SAMPLE = RNG.normal(size=(N, D)), RNG.normal(size=D // 2)
+D, N = 1101, 5
+PARTICLES, SAMPLE = RNG.normal(size=(N, D)), RNG.normal(size=(D + 1) // 2)
 SAMPLE[::7] = np.nan
 WEIGHTS = bell(np.abs(np.arange(D)[:, None] - np.arange(0, D, 2)) / 2.5)
 WEIGHTS[40] = 0
