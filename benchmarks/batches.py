@@ -9,7 +9,7 @@ import sys
 
 import jax
 import numpy as np
-from common import SPACING, linear_model, matrices, race, report, twin_experiment
+from common import SPACING, linear_model, matrices, race, report
 
 import otfpf_jax as fpf
 
@@ -24,6 +24,14 @@ def likelihood(A, y):
 def path(key):
     model = fpf.problems.double_well()
     return fpf.simulate(model, np.arange(11.0), kind=fpf.Samples, key=key)[0]
+
+
+def twin_experiment(key):
+    """Simulates the oscillator's increments, filters them, and takes the mean squared error."""
+    model, ts = fpf.problems.oscillator(), np.linspace(0, 10, ROWS + 1)
+    truth_key, filter_key = jax.random.split(key)
+    states, data = fpf.simulate(model, ts, kind=fpf.Increments, key=truth_key)
+    return ((fpf.run(fpf.OTFPF(80), model, data, key=filter_key).mean - states) ** 2).mean()
 
 
 def series(count, missing=0.0):
@@ -50,7 +58,7 @@ BATCHES = {
     ),
     "models of one series": (lambda A: likelihood(A, series(1)[0]), models),
     "nonlinear paths": (path, keys),
-    "twin experiments": (functools.partial(twin_experiment, fpf), keys),
+    "twin experiments": (twin_experiment, keys),
 }
 
 

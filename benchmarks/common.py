@@ -1,9 +1,6 @@
 """What the benchmarks share: timing, the base model, and writing tables and figures."""
 
-import io
 import platform
-import subprocess
-import tarfile
 import time
 from pathlib import Path
 
@@ -26,14 +23,6 @@ def machine():
         f"{jax.device_count()} × {device.platform} ({device.device_kind}), {platform.machine()}, "
         f"Python {platform.python_version()}, jax {jax.__version__}, float64"
     )
-
-
-def unpack_release(commit, folder, name):
-    """Takes a release from the git history, as a package of this name."""
-    command = ["git", "archive", f"--prefix={name}/", f"{commit}:otfpf_jax"]
-    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
 
 
 def timed(function):
@@ -70,14 +59,6 @@ def base_case(d=4, m=2, length=1000, even=True):
     gaps = np.random.default_rng(1).uniform(0.5, 1.5, length)
     ts = SPACING * (np.arange(length) if even else np.cumsum(gaps))
     return A, C, fpf.simulate(linear_model(A, C), ts, kind=fpf.Samples, key=jax.random.key(0))[1]
-
-
-def twin_experiment(package, key):
-    """Simulates the oscillator's increments, filters them, and takes the mean squared error."""
-    model, ts = package.problems.oscillator(), np.linspace(0, 10, 1001)
-    truth_key, filter_key = jax.random.split(key)
-    states, data = package.simulate(model, ts, kind=package.Increments, key=truth_key)
-    return ((package.run(package.OTFPF(80), model, data, key=filter_key).mean - states) ** 2).mean()
 
 
 def report(name, table, figure=None):

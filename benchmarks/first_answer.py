@@ -1,11 +1,10 @@
 """The wait for a first answer: python benchmarks/first_answer.py [names of cases]
 
-Each case runs in a new process with no cache on disk, once with this version and once with the
-first release. A case gives the seconds of each of its rows, and the answers, which must agree.
+Each case runs in a new process with no cache on disk, and gives the seconds of each of its rows.
+Where statsmodels fits the same model, the two must reach the same log-likelihood.
 """
 
 import compileall
-import inspect
 import json
 import os
 import subprocess
@@ -19,11 +18,12 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import report, unpack_release
+from common import report
 
 import otfpf_jax as fpf
 
-PATIENCE = 240
+LEVEL, LONG = "the first fit of a local level", "a fit of 100,000 rows"
+SIR = "the first fit of an SIR model through `OTFPF(10)`"
 RNG = np.random.default_rng(0)
 MODEL_FILE = """
 data = { time = "year", observe = ["volume"] }
@@ -39,14 +39,7 @@ def timed(function):
 
 
 def fitted(*arguments, **options):
-    if "check" in inspect.signature(fpf.fit).parameters:
-        options["check"] = False
-
-    def work():
-        fit = fpf.fit(*arguments, **options)
-        return np.asarray(fit.estimates), np.sqrt(np.diag(np.asarray(fit.cov)))
-
-    return timed(work)
+    return timed(lambda: fpf.fit(*arguments, check=False, **options).log_likelihood)
 
 
 def level(p):
@@ -70,7 +63,7 @@ def walk(rows):
 def linear():
     nile = fpf.Samples.from_frame(fpf.datasets.nile())
     return {
-        "the first fit of a local level": fitted(level, positive(q=100, r=100), nile),
+        LEVEL: fitted(level, positive(q=100, r=100), nile),
         "then a new `build`": fitted(reverting, positive(a=0.1, m=900, q=1e3, r=1e4), nile),
     }
 
@@ -114,9 +107,7 @@ def nonlinear():
         )
 
     start, data = positive(beta=0.4, gamma=0.15, r=1e-3), fpf.Samples(DAYS, ILL)
-    seconds, _ = fitted(build, start, data, filter=fpf.OTFPF(10), key=jax.random.key(0))
-    # The release's ensemble keeps another shape, so the estimates are not compared.
-    return {"the first fit of an SIR model through `OTFPF(10)`": (seconds, [])}
+    return {SIR: fitted(build, start, data, filter=fpf.OTFPF(10), key=jax.random.key(0))}
 
 
 def command():
@@ -141,7 +132,7 @@ def ragged():
 
 
 def long():
-    return {"a fit of 100,000 rows": fitted(level, positive(q=100, r=100), walk(100_000))}
+    return {LONG: fitted(level, positive(q=100, r=100), walk(100_000))}
 
 
 def wide():
@@ -158,10 +149,20 @@ def wide():
     return {"a fit of 50 parameters to 2,000 rows": fitted(build, start, data)}
 
 
-def outside():
+def statsmodels_level(y):
+    from statsmodels.tsa.api import UnobservedComponents
+
+    def work():
+        model = UnobservedComponents(y, "llevel", loglikelihood_burn=0)
+        model.ssm.initialize_known([1000], [[1e7]])
+        return model.fit(disp=0).llf
+
+    return timed(work)
+
+
+def rivals():
     from scipy.integrate import solve_ivp
     from scipy.optimize import least_squares
-    from statsmodels.tsa.api import UnobservedComponents
 
     def misfit(p):
         def drift(t, x):
@@ -169,50 +170,37 @@ def outside():
 
         return solve_ivp(drift, DAYS[[0, -1]], [0.99, 0.01], t_eval=DAYS, rtol=1e-6).y[1] - ILL
 
-    flows = fpf.datasets.nile().to_numpy(float)
+    # SciPy's model has no process noise, so its answer is not compared.
+    scipys, _ = timed(lambda: least_squares(misfit, [0.4, 0.15]).x)
     return {
-        "statsmodels: the local level": timed(
-            lambda: UnobservedComponents(flows, "llevel").fit(disp=0).bse
-        ),
-        "SciPy: the SIR model, with no noise": timed(lambda: least_squares(misfit, [0.4, 0.15]).x),
+        LEVEL: statsmodels_level(fpf.datasets.nile().to_numpy(float)),
+        LONG: statsmodels_level(np.asarray(walk(100_000).y[:, 0])),
+        SIR: (scipys, None),
     }
 
 
-CASES = {
-    f.__name__: f
-    for f in (linear, lengths, online, nonlinear, command, ragged, long, wide, outside)
-}
+CASES = {f.__name__: f for f in (linear, lengths, online, nonlinear, command, ragged, long, wide)}
 
 
-def in_a_new_process(case, package):
+def in_a_new_process(case):
+    return json.loads(subprocess.check_output([sys.executable, __file__, "--here", case]))
+
+
+def measure(cases):
     # pip does this when it installs, and PYTHONDONTWRITEBYTECODE would keep a checkout from it.
-    compileall.compile_dir(Path(package, "otfpf_jax"), quiet=1)
-    try:
-        printed = subprocess.check_output(
-            [sys.executable, __file__, "--here", case],
-            env=os.environ | {"PYTHONPATH": str(package)},
-            timeout=PATIENCE,
-        )
-    except subprocess.TimeoutExpired:
-        return {}
-    return json.loads(printed)
-
-
-def measure(case, release):
-    now = in_a_new_process(case, Path(__file__).resolve().parents[1])
-    before = {} if case == "outside" else in_a_new_process(case, release)
-    for work, (seconds, answer) in now.items():
-        then, old_answer = before.get(work, (np.nan, answer))
-        np.testing.assert_allclose(answer, old_answer, rtol=1e-4, err_msg=work)
-        yield {"work": work, "now (s)": seconds, "release (s)": then, "ratio": then / seconds}
+    compileall.compile_dir(Path(fpf.__file__).parent, quiet=1)
+    peers = in_a_new_process("rivals")
+    for case in cases:
+        for work, (seconds, answer) in in_a_new_process(case).items():
+            theirs, expected = peers.get(work, (np.nan, None))
+            if expected is not None:
+                np.testing.assert_allclose(answer, expected, rtol=0, atol=0.01, err_msg=work)
+            yield {"work": work, "ours (s)": seconds, "peer (s)": theirs, "ratio": theirs / seconds}
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--here"]:
         warnings.simplefilter("ignore")
-        print(json.dumps(CASES[sys.argv[2]]()))
+        print(json.dumps((CASES | {"rivals": rivals})[sys.argv[2]]()))
     else:
-        with tempfile.TemporaryDirectory() as release:
-            unpack_release("85867e3", release, "otfpf_jax")
-            rows = [row for case in sys.argv[1:] or CASES for row in measure(case, release)]
-        report("first_answer", rows)
+        report("first_answer", list(measure(sys.argv[1:] or CASES)))
