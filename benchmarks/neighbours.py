@@ -67,9 +67,6 @@ ROWS = {
         fpf.FPF(300, gain=fpf.DiffusionMapGain())
     ),
 }
-if jax.__version_info__ < (0, 12, 2):
-    # There it can hang, as docs/limits.md says.
-    del ROWS["gradient of OTFPF(60), d = 40"]
 
 
 def serve():

@@ -11,7 +11,6 @@ primitive, whose batching rule chooses:
 | their models | on a CPU one after another (in groups on JAX 0.10), elsewhere all at once |
 """
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -79,15 +78,6 @@ class _Layout(Seal):
     rows: int
     often_equal: frozenset[int]
     seldom_equal: frozenset[int]
-
-    def trace(self, function: Callable[[list], list], operands: list) -> TracedProgram:
-        return jax.make_jaxpr(function)(operands)
-
-    def types(self, program: TracedProgram, operands: Sequence) -> list:
-        return program.out_avals
-
-    def context(self) -> contextlib.AbstractContextManager:
-        return contextlib.nullcontext()
 
     def batch(self, program: TracedProgram, operands: Sequence, axes: Sequence) -> list[Array]:
         places = [k for k, axis in enumerate(axes) if axis is not None]

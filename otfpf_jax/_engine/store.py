@@ -27,7 +27,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from .._files import replacing
-from .._linalg.threads import use_one_thread
+from .._linalg.lapack import use_one_thread
 
 _SUFFIX, _CHECKSUM_BYTES = ".otfpf-program", hashlib.sha256().digest_size
 _LIBRARIES = "jax", "jaxlib", "numpy", "equinox", "diffrax"

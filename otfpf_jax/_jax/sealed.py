@@ -24,17 +24,17 @@ from .tracing import TracedProgram, evaluate_with, float_places, nonzero_places,
 class Seal(abc.ABC):
     """How a sealed function is traced and batched."""
 
-    @abc.abstractmethod
     def trace(self, function: Callable[[list], list], operands: list) -> TracedProgram:
         """The function's program, which closes over nothing that is traced."""
+        return jax.make_jaxpr(function)(operands)
 
-    @abc.abstractmethod
     def types(self, program: TracedProgram, operands: Sequence) -> list[ShapedArray]:
         """The abstract values of the results, from those of the operands."""
+        return program.out_avals
 
-    @abc.abstractmethod
     def context(self) -> contextlib.AbstractContextManager:
         """What must hold while the program is compiled."""
+        return contextlib.nullcontext()
 
     @abc.abstractmethod
     def batch(self, program: TracedProgram, operands: Sequence, axes: Axes) -> list[Array]:

@@ -11,6 +11,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Float
 
 from .kernels import diagonal, epsilon, matmul
+from .lapack import by_lapack
 
 
 def solve_definite(matrix: Float[Array, "n n"], right: Float[Array, "n m"]) -> Float[Array, "n m"]:
@@ -26,14 +27,17 @@ def solve_definite(matrix: Float[Array, "n n"], right: Float[Array, "n m"]) -> F
 
     def solve(_: Callable, right: Array) -> Array:
         return lax.platform_dependent(
-            values, right, cpu=_by_conjugate_gradients, default=_by_cholesky
+            values, right, cpu=_by_conjugate_gradients, default=solve_by_cholesky
         )
 
     return lax.custom_linear_solve(partial(matmul, matrix), right, solve, symmetric=True)
 
 
-def _by_cholesky(matrix: Array, right: Array) -> Array:
-    return cho_solve(cho_factor(matrix), right)
+def solve_by_cholesky(
+    matrix: Float[Array, "n n"], right: Float[Array, "n k"]
+) -> Float[Array, "n k"]:
+    """The same solution, by a factorisation."""
+    return by_lapack(lambda matrix, right: cho_solve(cho_factor(matrix), right), matrix, right)
 
 
 def _by_conjugate_gradients(matrix: Array, right: Array) -> Array:

@@ -29,7 +29,7 @@ from .kernels import (
     symmetrise,
     triangularise,
 )
-from .threads import for_lapack
+from .lapack import by_lapack
 
 
 class Factored(LightModule):
@@ -124,7 +124,7 @@ def _factorise(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     correlation = matrix / divisor[:, None] / divisor
     if len(matrix) <= SMALL:
         return scale[:, None] * _pivoted_cholesky(correlation)
-    lower = jnp.linalg.cholesky(for_lapack(correlation) + jnp.diag(scale == 0))
+    lower = by_lapack(jnp.linalg.cholesky, correlation + jnp.diag(scale == 0))
     regular = (diagonal(lower) ** 2 > epsilon(matrix) ** 0.5).all()
     return scale[:, None] * unless_needed(
         ~regular, lambda: _pivoted_cholesky(correlation), lambda: lower

@@ -12,8 +12,8 @@ from .._jax.draws import fixed_normals, standard_normal
 from .._jax.rules import attach
 from .factored import Factored
 from .kernels import diagonal, epsilon, gram, invert_lower, left_inverse, matmul, row_norms
+from .lapack import by_lapack
 from .polar import polar
-from .threads import for_lapack
 
 
 class Frame(eqx.Module):
@@ -65,7 +65,7 @@ def whiten_draws(draws: Float[Array, "n d"]) -> Frame:
     if n < 256 * d:
         return Frame.of_points(draws)
     mean = draws.mean(0)
-    lower = jnp.linalg.cholesky(for_lapack(gram((draws - mean).T) / n))
+    lower = by_lapack(jnp.linalg.cholesky, gram((draws - mean).T) / n)
     return Frame(mean, matmul(draws - mean, invert_lower(lower).T), lower)
 
 
@@ -102,7 +102,7 @@ def pseudo_inverse(factor: Float[Array, "d r"]) -> Float[Array, "r d"]:
 
 
 def _positive_qr(tall: Array) -> tuple[Array, Array]:
-    columns, upper = jnp.linalg.qr(for_lapack(tall))
+    columns, upper = by_lapack(jnp.linalg.qr, tall)
     signs = jnp.where(diagonal(upper) < 0, -1, 1).astype(tall.dtype)
     return columns * signs, upper.T * signs
 

@@ -4,6 +4,8 @@ On tiny matrices a library call costs more than its arithmetic, and it keeps XLA
 the time loop into one kernel. Up to the sizes named here the work is written element-wise.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.branches import unless_needed
 from .._jax.products import MOST_TERMS, is_long_and_thin, small_product
-from .threads import for_lapack
+from .lapack import by_lapack
 
 # Matrices of up to so many rows are factorised without LAPACK.
 SMALL = 16
@@ -139,14 +141,15 @@ def triangularise_by_lapack(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
     Forming the Gram matrix squares the condition number, so its Cholesky factor is used only if
     every row is far from the span of those above it. Otherwise QR does the work.
     """
-    n, k = for_lapack(rows).shape
+    n, k = rows.shape
 
     def by_qr() -> Array:
-        lower = jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(n - k, 0)))).T, mode="r").T
+        tall = jnp.pad(rows, ((0, 0), (0, max(n - k, 0)))).T
+        lower = by_lapack(partial(jnp.linalg.qr, mode="r"), tall).T
         return lower * jnp.where(diagonal(lower) < 0, -1, 1).astype(lower.dtype)
 
     squares = matmul(rows, rows.T)
-    lower = lax.linalg.cholesky(squares, symmetrize_input=False)
+    lower = by_lapack(partial(lax.linalg.cholesky, symmetrize_input=False), squares)
     return unless_needed(~is_well_conditioned(lower, diagonal(squares)), by_qr, lambda: lower)
 
 
@@ -171,7 +174,7 @@ def triangularise(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The Cholesky factor of a safely positive-definite matrix, with JAX's own derivatives."""
     if len(matrix) > UNROLLED:
-        return jnp.linalg.cholesky(for_lapack(matrix))
+        return by_lapack(jnp.linalg.cholesky, matrix)
     columns = []
     for j in range(len(matrix)):
         column = matrix[:, 0] * lax.rsqrt(matrix[0, 0])
@@ -185,7 +188,7 @@ def invert_lower(lower: Float[Array, "n n"]) -> Float[Array, "n n"]:
     n = len(lower)
     rest = identity(n, lower)
     if n > UNROLLED:
-        return jax.scipy.linalg.solve_triangular(for_lapack(lower), rest, lower=True)
+        return by_lapack(partial(jax.scipy.linalg.solve_triangular, lower=True), lower, rest)
     rows = []
     for j in range(n):
         rows.append(rest[0] / lower[j, j])

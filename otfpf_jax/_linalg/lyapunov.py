@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._jax.rules import attach
 from .kernels import diagonal, matmul, safe_sqrt, sandwich, symmetrise
-from .threads import for_lapack
+from .lapack import by_lapack
 
 
 def lyapunov(s: Float[Array, "d d"], m: Float[Array, "d d"]) -> Float[Array, "d d"]:
@@ -55,4 +55,4 @@ def _inverse_root_jvp(values: Sequence, sources: Sequence, tangents: Sequence) -
 
 
 def _eigh(s: Float[Array, "d d"]) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
-    return (s[0], jnp.ones_like(s)) if len(s) == 1 else tuple(jnp.linalg.eigh(for_lapack(s)))
+    return (s[0], jnp.ones_like(s)) if len(s) == 1 else tuple(by_lapack(jnp.linalg.eigh, s))

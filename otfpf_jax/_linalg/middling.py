@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from .._jax.products import sum_of_terms
 from .._jax.versions import VECTORISES_FUSED_LOOPS
 from .kernels import identity, invert_lower
-from .threads import for_lapack
+from .lapack import by_lapack
 
 Square = Float[Array, "n n"]
 
@@ -30,9 +30,9 @@ def factor_and_whitener(matrix: Square, m: int) -> tuple[Square, Float[Array, "m
     They have NaN unless the matrix is positive definite.
     """
 
-    def by_lapack(matrix: Square) -> tuple[Array, Array]:
+    def by_library(matrix: Square) -> tuple[Array, Array]:
         # LAPACK stores matrices by columns, so the transpose needs no copy.
-        lower = lax.linalg.cholesky(for_lapack(matrix).T, symmetrize_input=False)
+        lower = by_lapack(partial(lax.linalg.cholesky, symmetrize_input=False), matrix.T)
         return lower, invert_lower(lower[:m, :m])
 
     def by_rows(matrix: Square) -> tuple[Array, Array]:
@@ -40,8 +40,8 @@ def factor_and_whitener(matrix: Square, m: int) -> tuple[Square, Float[Array, "m
         return lower, _inverse(lower[:m, :m])
 
     if len(matrix) > MIDDLING:
-        return by_lapack(matrix)
-    return lax.platform_dependent(matrix, cpu=by_rows, default=by_lapack)
+        return by_library(matrix)
+    return lax.platform_dependent(matrix, cpu=by_rows, default=by_library)
 
 
 def _cholesky(matrix: Square) -> Square:

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.lockstep import lockstep_loop
 from .._jax.rules import attach, differentiated_as
 from .kernels import UNROLLED, diagonal, epsilon, identity, matmul
+from .lapack import by_lapack
 from .lyapunov import inverse_root, lyapunov
-from .threads import for_lapack
 
 # A GPU takes a fixed number of sweeps, since it would have to ask the host whether to go on.
 _MAX_SWEEPS, _ENOUGH_SWEEPS = 12, 8
@@ -82,7 +82,7 @@ def floored_inverse_root(s: Float[Array, "d d"], least: float) -> Float[Array, "
         bound = least * identity(len(s), s)
         return inverse_root(0.5 * (s + bound + matmul(polar(s - bound).T, s - bound)))
 
-    values, vectors = jnp.linalg.eigh(for_lapack(lax.stop_gradient(s)))
+    values, vectors = by_lapack(jnp.linalg.eigh, lax.stop_gradient(s))
     scales = lax.rsqrt(jnp.maximum(values, least))
     return differentiated_as(by_polar_form, matmul(vectors * scales, vectors.T))
 
@@ -101,7 +101,7 @@ def _polar_jvp(values: Sequence, sources: Sequence, tangents: Sequence) -> list[
 
 
 def _by_svd(m: Array) -> Array:
-    left, _, right = jnp.linalg.svd(for_lapack(m))
+    left, _, right = by_lapack(jnp.linalg.svd, m)
     return matmul(left, right)
 
 

@@ -26,7 +26,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.branches import unless_needed
 from .._jax.primitives import Tangents
 from .kernels import diagonal, epsilon, identity
-from .threads import for_lapack
+from .lapack import by_lapack
 from .words import Words, add, add_tangents, multiply, operation, widen
 
 Carry = TypeVar("Carry")
@@ -111,8 +111,8 @@ def _cayley(a: Float[Array, "d d"], equation: Equation) -> _Discrete:
     One word is enough, since refinement takes its residual from A itself.
     """
     # Any positive r would do, and the geometric mean of the modes' rates leaves the fewest steps.
-    rate, unit = jnp.exp(jnp.linalg.slogdet(for_lapack(a))[1] / len(a)), identity(len(a), a)
-    inverse = jnp.linalg.inv(rate * unit - a)
+    rate, unit = jnp.exp(by_lapack(jnp.linalg.slogdet, a)[1] / len(a)), identity(len(a), a)
+    inverse = by_lapack(jnp.linalg.inv, rate * unit - a)
     weight = jnp.sqrt(2 * rate) if equation.covariance else 2
     return _Discrete(2 * rate * inverse - unit, weight * inverse)
 

@@ -1,6 +1,7 @@
 """Covariances in compact form: a matrix, its diagonal, or a multiple of the identity."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._checks import Fault, backend, first_fault, not_finite
 from .._linalg.factored import Factored
 from .._linalg.kernels import matmul, safe_sqrt
+from .._linalg.lapack import by_lapack
 
 
 def check_shape(name: str, shape: tuple[int, ...], n: int) -> None:
@@ -44,7 +46,8 @@ def faults(name: str, cov: Array) -> Iterator[Fault]:
         "by {1:.6g}.",
         xp.abs(cov - cov.T),
     )
-    least = xp.linalg.eigvalsh(correlation)[0]
+    eigenvalues = np.linalg.eigvalsh if xp is np else partial(by_lapack, jnp.linalg.eigvalsh)
+    least = eigenvalues(correlation)[0]
     message = expected + "its correlation matrix has the eigenvalue {0:.6g}."
     yield Fault(least < -tolerance, message, (least,))
 

@@ -10,17 +10,15 @@ from collections.abc import Callable, Iterator, Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
 from .._arrays import RealArrayLike, as_columns, as_function, as_number, cast, common_dtype
 from .._beliefs.ensemble import Ensemble
 from .._checks import Fault, not_positive, validate
 from .._jax.promotion import usual_promotion
-from .._linalg.definite import solve_definite
+from .._linalg.definite import solve_by_cholesky, solve_definite
 from .._linalg.frames import pseudo_inverse
 from .._linalg.kernels import diagonal, epsilon, gram, identity, matmul, squared_distances
-from .._linalg.threads import for_lapack
 
 # The rate at which the Markov chain leaks, relative to the decay of a Gaussian's slowest mode.
 _LEAK = 0.01
@@ -67,7 +65,7 @@ class ConstantGain(AbstractGain):
 
     Yang, Laugesen, Mehta and Meyn (2016), "Multivariable feedback particle filter".
 
-    Example:
+    Examples:
         >>> x = np.array([-1.0, 0.0, 1.0])
         >>> gain = fpf.ConstantGain()(x, 3 * x)
         >>> print(np.round(gain.ravel().tolist(), 3))
@@ -93,7 +91,7 @@ class GalerkinGain(AbstractGain):
         basis: A function from a state of shape (d,) to the k values of the basis, or a sequence of
             functions whose values are joined. `lambda x: x` gives the constant gain.
 
-    Example:
+    Examples:
         >>> x = np.array([-2.0, -1.0, 1.0, 2.0])
         >>> gain = fpf.GalerkinGain([lambda x: x, lambda x: x**2])
         >>> print(np.round(gain(x, x**2).ravel().tolist(), 2))
@@ -120,7 +118,7 @@ class GalerkinGain(AbstractGain):
         # A ridge at rounding level lets the basis hold constants and repeats.
         ridge = jnp.where(diagonal(stiffness) > 0, 64 * epsilon(h) * diagonal(stiffness), 1)
         load = matmul((values - values.mean(0)).T, h)
-        weights = cho_solve(cho_factor(for_lapack(stiffness) + jnp.diag(ridge)), load)
+        weights = solve_by_cholesky(stiffness + jnp.diag(ridge), load)
         return matmul(flat.T, weights).reshape(*particles.shape, -1)
 
 
@@ -142,7 +140,7 @@ class DiffusionMapGain(AbstractGain):
         bandwidth: The kernel's ε, in the state's units squared. By default the particles are
             whitened and ε = N^(−2 / (d + 4)), so units do not matter.
 
-    Example:
+    Examples:
         >>> x = np.array([-1.2, -1.0, -0.8, 0.0, 0.8, 1.0, 1.2])
         >>> gain = fpf.DiffusionMapGain(bandwidth=0.1)(x, x)
         >>> print(x[gain.argmax()])  # The gain is largest between the two modes.

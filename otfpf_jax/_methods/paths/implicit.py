@@ -23,7 +23,7 @@ from ..._jax.rules import attach, differentiated_as
 from ..._jax.scans import shifted
 from ..._jax.tracing import closure_converted, for_each, jvp_of_some
 from ..._linalg.kernels import identity, matmul
-from ..._linalg.threads import for_lapack
+from ..._linalg.lapack import by_lapack
 from .chain import Chain, Node
 from .gaussian import Approximation, Path
 
@@ -89,7 +89,7 @@ def _solved(jacobians: _Terms, flows: Matrices, noises: Matrices, changes: _Term
         jacobian, flow, noise = own
         information = later - jacobian.slope
         total = unit + matmul(information, noise)
-        inverse = 1 / total if len(unit) == 1 else jnp.linalg.inv(for_lapack(total))
+        inverse = 1 / total if len(unit) == 1 else by_lapack(jnp.linalg.inv, total)
         weakened = matmul(inverse, information)
         feedback = matmul(weakened, jacobian.reached)
         return matmul(flow.T, feedback) - jacobian.pulled, (inverse, weakened, feedback)
