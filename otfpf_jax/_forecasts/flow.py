@@ -85,7 +85,8 @@ class _Piece:
             spread = scales.least_spread(particles) * jnp.ones_like(particles[0])
             floor = jnp.pad(spread, (0, self.interval.integrals))
         scale = functools.partial(spread_scale, floor) if stepping.adapts_by_default else None
-        problem = Problem(self._vector_field, per_particle=True, error_scale=scale, switching=True)
+        field = self._vector_field
+        problem = Problem(field, per_particle=True, error_scale=scale, users_field=field)
         problem = with_step_limits(problem, stepping, scales, particles)
         if noise is None:
             return problem

@@ -94,7 +94,9 @@ class _Piece:
     def problem(self, particles: Float[Array, "n d"]) -> Problem:
         stepping, model, d = self.stepping, self.diffusion.model, particles.shape[1]
         noise = Noise(self._root, self._product, self._increment, self._after_step)
-        problem = Problem(self._vector_field, per_particle=True, noise=noise)
+        problem = Problem(
+            self._vector_field, per_particle=True, noise=noise, users_field=self._drift
+        )
         if stepping.dt is not None:
             if self.path is None:
                 return with_restarts(problem, stepping, self.interval.span)
@@ -119,9 +121,11 @@ class _Piece:
             error_scale=scale if stepping.estimates_error else None,
         )
 
+    def _drift(self, t: Time, y: Array, args: Array | None) -> Array:
+        return drift_and_output(self.diffusion.model, self.interval, t, y)
+
     def _vector_field(self, t: Time, y: Array, args: Array | None) -> Array:
-        model = self.diffusion.model
-        velocity, d = drift_and_output(model, self.interval, t, y), dimension(model)
+        velocity, d = self._drift(t, y, args), dimension(self.diffusion.model)
         if self.diffusion.additive or not self.stepping.stratonovich:
             return velocity
         return velocity - jnp.pad(self.diffusion.ito_correction(t, y[:d]), (0, len(y) - d))

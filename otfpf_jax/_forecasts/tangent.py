@@ -180,7 +180,7 @@ def _integrated(
 
     def problem_on(piece: Interval, number: Int[Array, ""], y: _Solved) -> Problem:
         error_scale = scale if stepping.adapts_by_default else None
-        problem = Problem(field, error_scale=error_scale, switching=True)
+        problem = Problem(field, error_scale=error_scale, users_field=field)
         return with_step_limits(problem, stepping, TimeScales.of(model, piece), y.mean[None, :d])
 
     mean, flow, of_impulse = _after_impulse(model, belief.mean, interval)

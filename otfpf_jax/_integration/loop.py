@@ -1,13 +1,12 @@
 """Stepping a diffrax solver through one interval. `problem.py` defines pieces, cells and stops.
 
-`diffeqsolve` is as fast as this loop for values, and faster with diffrax's own `Tsit5`: the speed
-of our default comes from `Unrolled`. The reasons for a loop of our own are these.
+`diffeqsolve` is about as fast as this loop once compiled (benchmarks/own_loop.py). The reasons for
+a loop of our own are these.
 
 - `diffeqsolve` cannot change the state at a stop, nor judge an SDE's step without its noise.
 - With fixed steps it runs on through NaN, and loses the last finite point that our errors name.
-- Only its `DirectAdjoint` has both forward and reverse mode, and that pays for `max_steps`. With
-  `Unrolled` on Lorenz-63, its gradient takes about twice as long as ours at our bound of 100,000
-  steps, and 1.2 to 1.5 times as long at its default of 4,096 (benchmarks/own_loop.py).
+- Only its `DirectAdjoint` has both forward and reverse mode, and the time to compile its gradient
+  grows with `max_steps`. At our bound of 100,000 steps it is several times ours.
 
 Positions and step lengths are fractions of a piece, so that a large time costs them no digits.
 """
@@ -347,10 +346,28 @@ class _Stepper:
 
         trial = self._over_particles(solve)(now.y, now.solver_state, increment)
         y = trial.y if noise is None else noise.after_step(step, trial.y)
-        if self.problem.switching:
-            field = partial(self._vector_field, args=now.args)
-            y = self._over_particles(lambda *ys: across_switches(field, (t0, t1), *ys))(now.y, y)
+        y = self._with_switches(now, (t0, t1), step, increment, y)
         return trial._replace(y=y, ok=jnp.all(trial.ok) & _is_finite(y))
+
+    def _with_switches(
+        self, now: _State, times: tuple[Time, Time], step: Step, drawn: Increment | None, y: PyTree
+    ) -> PyTree:
+        """The step's result y, with the derivative that any jump in the user's drift adds."""
+        users_field, noise = self.problem.users_field, self.problem.noise
+        if users_field is None:
+            return y
+
+        def one(before: PyTree, after: PyTree, drawn: Increment | None) -> PyTree:
+            def field(elapsed: Time, y: PyTree) -> PyTree:
+                velocity = users_field(self._model_time(elapsed), y, now.args)
+                if noise is None or drawn is None:
+                    return velocity
+                root = noise.root(step, self._model_time(times[0]), before)
+                return velocity + noise.product(root, drawn.W) / step.length
+
+            return across_switches(field, times, before, after)
+
+        return self._over_particles(one)(now.y, y, drawn)
 
     def _decide(self, now: _State, position: Fraction, trial: _Trial) -> _Decision:
         """Asks the controller about a step. Fixed steps are always accepted."""

@@ -92,7 +92,8 @@ class Problem:
         error_scale: From y before and after a step to the size that errors are measured against.
             With it, the steps adapt even if the user gave no controller.
         own_args: The first `args` of this piece, in place of those that the piece before left.
-        switching: Whether f holds the user's drift, and so may jump where y crosses a surface.
+        users_field: The part of f that holds the user's drift, and so may jump where y crosses a
+            surface.
         copy_in_args: Whether `args` brings in, and takes out, `ReversibleHeun`'s copy of y.
     """
 
@@ -107,7 +108,7 @@ class Problem:
     longest_step: Fraction | float = 1.0
     error_scale: Callable[[PyTree, PyTree], PyTree] | None = None
     own_args: PyTree = None
-    switching: bool = False
+    users_field: Callable[[Time, PyTree, PyTree], PyTree] | None = None
     copy_in_args: bool = False
 
 

@@ -10,7 +10,13 @@ arithmetic would miss this term, since a comparison has no derivative. See Kong,
 Johnson (2024), "Saltation matrices: the essential tool for linearizing hybrid dynamical systems".
 
 If f⁺ points back at the surface, the path slides along it. The divisor is then ṡ⁻ − ṡ⁺, which keeps
-the changed path on the surface too.
+the changed path on the surface too. A step's stages then fall on both sides, and it may end on the
+side where it began. Such a step counts as a crossing if the velocities at both its ends would have
+carried it to the surface.
+
+For an SDE, the field includes the step's noise as a constant velocity. A step then crosses with a
+probability in proportion to ṡ⁻, so on average the terms add up to the jump times the local time on
+the surface, which is the true derivative.
 """
 
 from collections.abc import Callable, Sequence
@@ -71,8 +77,18 @@ def _crossing(
     """How far along the step the first switch flips, which one that is, and (f⁺ − f⁻) / ṡ⁻."""
     first = switches_at(start).outcomes
 
+    def flipped_at(point: Point) -> Array:
+        return switches_at(point).outcomes != first
+
+    def straight(like: Point) -> Point:
+        """Where the step would end if it kept the velocity at that point."""
+        return start + (end[0] - start[0]) * velocity(like)
+
+    crossed = flipped_at(end).any()
+    aim = jnp.where(crossed, end, straight(start))
+
     def flipped(share: Float[Array, ""]) -> Array:
-        return switches_at(start + share * (end - start)).outcomes != first
+        return flipped_at(start + share * (aim - start))
 
     def halve(_: int, ends: Array) -> Array:
         middle = ends.mean()
@@ -82,7 +98,7 @@ def _crossing(
         ends = lax.fori_loop(0, _HALVINGS, halve, jnp.array([0, 1], start.dtype))
         flips = flipped(ends[1])
         chosen = flips & (jnp.arange(len(flips)) == flips.argmax())
-        points = start + ends[:, None] * (end - start)
+        points = start + ends[:, None] * (aim - start)
         sides = jax.vmap(velocity)(points)
 
         def rate(direction: Point) -> Float[Array, ""]:
@@ -90,10 +106,12 @@ def _crossing(
             return jnp.where(chosen, rates, 0).sum()
 
         inward, onward = jax.vmap(rate)(sides)
-        jump = (sides[1] - sides[0]) / jnp.where(inward * onward < 0, inward - onward, inward)
-        return ends[0], chosen, jnp.where(jnp.isfinite(jump).all(), jump, 0)
+        slides = inward * onward < 0
+        jump = (sides[1] - sides[0]) / jnp.where(slides, inward - onward, inward)
+        reached = crossed | (slides & (chosen & flipped_at(straight(end))).any())
+        return ends[0], chosen, jnp.where(reached & jnp.isfinite(jump).all(), jump, 0)
 
     def nothing() -> tuple[Array, Array, Point]:
         return jnp.zeros_like(start[0]), jnp.zeros(len(first), bool), jnp.zeros_like(start)
 
-    return unless_needed(flipped(jnp.ones_like(start[0])).any(), locate, nothing)
+    return unless_needed(flipped_at(aim).any(), locate, nothing)

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._data.inputs import Input
 from .._jax.branches import unless_differentiated
+from .._jax.degrees import degree
 from .._jax.draws import fixed_normals
 from .._jax.tracing import for_each, with_sensitivity
 from .._linalg.kernels import diagonal, safe_sqrt
@@ -109,7 +110,8 @@ class TimeScales(NamedTuple):
         """The length of the cell that starts at time t.
 
         Each limit is a number of cells for the whole piece: for the drift's rate, for noise that
-        depends on the state, for the way of adding the noise, and for a Q that changes in time.
+        depends on the state, for a steep step in the drift, for the way of adding the noise, and for
+        a Q that changes in time.
         """
         t, particles = lax.stop_gradient((t, particles))
         covs = jax.vmap(lambda x: self.form.diffusion(t, x, self.held))
@@ -135,6 +137,7 @@ class TimeScales(NamedTuple):
         most = jnp.minimum(self.span * lasting / rule.time_constants, _MOST_CELLS)
         most = jnp.maximum(64 * first, most)
         cells = jnp.minimum(self._cells_ahead(t, reached[0], cells, rule.time_constants), most)
+        cells = self._cells_for_steps(t, particles, deviation, cells)
         kick_rate = rule.kick_rate(particles, self.span * cov)
         cells = jnp.maximum(cells, jnp.minimum(kick_rate / 2, 32))
         if self.form.constant_cov is None:
@@ -221,6 +224,31 @@ class TimeScales(NamedTuple):
             for count, highest in enumerate(itertools.accumulate(rates, jnp.maximum), 1)
         ]
         return functools.reduce(jnp.minimum, needed)
+
+    def _cells_for_steps(
+        self, t: Time, particles: Particles, deviation: Float[Array, " d"], cells: Scalar
+    ) -> Scalar:
+        """More cells where a step in the drift, as in −sign(x), sends back what the noise carries.
+
+        The Jacobian on either side does not show such a step. If its height is J and the noise has
+        the deviation σ, a particle returns to it in a time of about σ² / J².
+        """
+        drift, length = functools.partial(self._drift, t), self.span / cells
+        if degree(drift, particles[0]) < math.inf:
+            return cells
+
+        def rate(x: Array, way: Array) -> Scalar:
+            move = length * drift(x) + jnp.sqrt(length) * deviation * way
+            values, slopes = jax.vmap(lambda x: jax.jvp(drift, (x,), (move,)))(
+                jnp.stack([x, x + move])
+            )
+            height = jnp.abs(values[1] - values[0])
+            returns = (values.prod(0) < 0) & (height > 2 * jnp.abs(slopes).max(0))
+            return jnp.where(returns & (deviation > 0), (height / deviation) ** 2, 0).max()
+
+        probes = jnp.resize(particles, (_PROBES, particles.shape[1]))
+        fastest = jax.vmap(rate)(probes, fixed_normals(probes)).max()
+        return jnp.maximum(cells, jnp.minimum(self.span * fastest, _MOST_CELLS))
 
     def _noise_rates(self, t: Time, particles: Particles) -> _NoiseRates:
         """Ten times the rate |∇σ σ|² / σ² at which the noise changes its own deviation σ."""

@@ -1,4 +1,4 @@
-"""Derivatives through a drift that jumps where the state crosses a surface."""
+"""A drift that jumps where the state crosses a surface."""
 
 import diffrax
 import jax
@@ -8,6 +8,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import otfpf_jax as fpf
 
@@ -129,3 +130,72 @@ def test_reverse_mode_through_many_reversals(filter, tolerance):
     both = jax.jit(jax.value_and_grad(end))
     for p in np.random.default_rng(0).uniform([0.1, 1.3], [0.3, 1.6], (10, 2)):
         assert_allclose(both(p)[1], jax.grad(exact)(p), atol=tolerance)
+
+
+def mean_under_a_thermostat(a, c, start, variance):
+    """E x(1) for dx = −a sign(x − c) dt + √variance(x) dW, by the backward equation on a grid."""
+    h = 0.02
+    z = h * (np.arange(-300, 300) + 0.5)
+    drift, spread = -a * np.sign(z) / (2 * h), variance(z + c) / (2 * h**2)
+    rates = np.diag((spread + drift)[:-1], 1) + np.diag((spread - drift)[1:], -1)
+    return np.interp(start, z + c, expm(rates - np.diag(rates.sum(1))) @ (z + c))
+
+
+@pytest.mark.parametrize(
+    ("solver", "dt", "varies"),
+    [
+        (diffrax.Euler(), 0.002, False),
+        pytest.param(diffrax.ShARK(), 0.002, False, marks=pytest.mark.slow),
+        pytest.param(diffrax.Heun(), 0.002, True, marks=pytest.mark.slow),
+        pytest.param(None, 0.002, False, marks=pytest.mark.slow),
+    ],
+    ids=["Euler", "ShARK", "Heun, noise that varies", "default"],
+)
+def test_a_noisy_path_has_the_right_derivative_on_average(solver, dt, varies):
+    def variance(x):
+        return 1 + 0.5 * x**2 / (1 + x**2) if varies else 1 + 0 * x
+
+    def end(p, key):
+        model = fpf.NonlinearModel(
+            drift=lambda t, x, u: -p[0] * jnp.sign(x - p[1]),
+            observe=lambda t, x, u: x,
+            Q=(lambda t, x, u: variance(x)) if varies else 1,
+            R=1,
+            prior=fpf.Gaussian(p[2], 0),
+        )
+        return fpf.simulate(model, [0, 1], kind=fpf.Samples, key=key, solver=solver, dt=dt)[0][1, 0]
+
+    p, keys = np.array([1.0, 0.2, 0.7]), jax.random.split(jax.random.key(0), 2000)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(end), (None, 0)))(p, keys)
+    sides = [
+        [mean_under_a_thermostat(*x, variance) for x in (p + h, p - h)] for h in np.eye(3) / 50
+    ]
+    expected = 25 * np.subtract(*np.transpose(sides))
+    assert (abs(slopes.mean(0) - expected) < 4 * slopes.std(0) / len(keys) ** 0.5).all()
+
+
+@pytest.mark.parametrize(
+    ("step", "start", "span", "solver"),
+    [
+        (jnp.sign, 0, 10, None),
+        pytest.param(jnp.sign, 50, 100, None, marks=pytest.mark.slow),
+        pytest.param(jnp.sign, 0, 10, diffrax.ShARK(), marks=pytest.mark.slow),
+        pytest.param(lambda x: jnp.tanh(1000 * x), 0, 10, None, marks=pytest.mark.slow),
+    ],
+    ids=["sign", "from afar", "ShARK", "tanh"],
+)
+def test_the_default_cells_resolve_a_step_that_the_jacobian_hides(step, start, span, solver):
+    """dx = −sign(x) dt + dW settles to Laplace's law, whose variance is 1/2."""
+    model = fpf.NonlinearModel(
+        drift=lambda t, x, u: -step(x),
+        observe=lambda t, x, u: x,
+        Q=1,
+        R=1,
+        prior=fpf.Gaussian(start, 0.5),
+    )
+
+    def square(key):
+        return fpf.simulate(model, [0, span], kind=fpf.Samples, key=key, solver=solver)[0][1] ** 2
+
+    squares = jax.jit(jax.vmap(square))(jax.random.split(jax.random.key(0), 1000))
+    assert abs(squares.mean() - 0.5) < 4 * squares.std() / len(squares) ** 0.5
