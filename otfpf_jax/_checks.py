@@ -39,7 +39,7 @@ _deferring = contextvars.ContextVar("deferring", default=False)
 class FilterError(RuntimeError):
     """A run failed numerically. The message says when it happened and what to try.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=0, R=0, prior=fpf.Gaussian(0, 1))
         >>> try:
         ...     fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))

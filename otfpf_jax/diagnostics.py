@@ -40,7 +40,7 @@ class ChiSquared(NamedTuple):
         dof: Its degrees of freedom.
         p_value: The chance of a statistic this extreme under the right model.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> statistic, dof, p_value = fpf.diagnostics.innovation_test(result)
@@ -59,7 +59,7 @@ def nis(result: Result) -> Float[Array, " T"]:
     It is |eₖ|² = νₖᵀ Sₖ⁻¹ νₖ, for the innovation νₖ with the covariance Sₖ. Under the right model
     it is χ², with a degree of freedom for each channel observed in the row.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> print(np.array(fpf.diagnostics.nis(result)).round(3))
@@ -76,7 +76,7 @@ def nees(result: Result, states: RealArrayLike) -> Float[Array, " T"]:
     model it is χ² with d degrees of freedom, but correlated from row to row. If Pₖ is singular, the
     components that the others determine are left out, and so are those of infinite variance.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> print(np.array(fpf.diagnostics.nees(result, [0.0, 1.0, 2.0])).round(3))
@@ -99,7 +99,7 @@ def innovation_test(result: Result) -> ChiSquared:
     The statistic is Σₖ |eₖ|². Under the right model it is χ², with a degree of freedom for each
     observed value.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> print(f"{fpf.diagnostics.innovation_test(result).statistic:.3f}")
@@ -119,7 +119,7 @@ def autocorrelation(result: Result, lags: int = 10) -> Float[Array, "lags m"]:
 
     The index k counts the channel's own observations, so gaps are closed up.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> print(np.array(fpf.diagnostics.autocorrelation(result, lags=2)[:, 0]).round(2))
@@ -148,7 +148,7 @@ def whiteness_test(result: Result, lags: int = 10) -> ChiSquared:
     n ≤ `lags`. From Ljung and Box (1978), "On a measure of lack of fit in time series models",
     doi:10.1093/biomet/65.2.297.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> print(fpf.diagnostics.whiteness_test(result, lags=1).p_value > 0.05)

@@ -44,7 +44,7 @@ def estimate(
 ) -> "Axes":
     """One component's mean with its 95% band, and one `channel` of the `data` if they are given.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> ax = fpf.plot.estimate(result, label="Kalman")
@@ -63,7 +63,7 @@ def density(result: Result, component: int = 0, *, ax: "Axes | None" = None) -> 
 
     Each row is shaded relative to its own peak. The laws are those of `Result.density`.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> fpf.plot.density(result).get_ylabel()
@@ -107,7 +107,7 @@ def prediction(
     The bands are 1.96 standard deviations of the observation, its noise included. Where the `data`
     are given, the wide band that a diffuse prior starts with does not set the scale.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> ahead = fpf.forecast(fpf.Kalman(), model, result.state, [3, 4, 5])
@@ -142,7 +142,7 @@ def comparison(
     The warm-up is shaded, and its predictions do not set the scale. The points are the observations
     that were compared, unless other `data` are given. Comparisons can share one `ax`.
 
-    Example:
+    Examples:
         >>> model = fpf.DiscreteLinearModel(F=0.5, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2, 3], [4.0, 2.0, 1.0, 0.25])
         >>> ax = fpf.plot.comparison(fpf.compare(fpf.Kalman(), model, data, warmup=1))
@@ -176,7 +176,7 @@ def comparison(
 def particles(result: Result, component: int = 0, *, ax: "Axes | None" = None) -> "Axes":
     """The paths of up to 200 particles, from a run with `Save(particles=True)`.
 
-    Example:
+    Examples:
         >>> model, data = fpf.problems.brownian(), fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> save = fpf.Save(particles=True)
         >>> result = fpf.run(fpf.EnKF(8), model, data, key=jax.random.key(0), save=save)
@@ -200,7 +200,7 @@ def particles(result: Result, component: int = 0, *, ax: "Axes | None" = None) -
 def innovations(result: Result, channel: int = 0, *, ax: "Axes | None" = None) -> "Axes":
     """One channel's standardised innovations, with the band that should hold 95% of them.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> fpf.plot.innovations(result).get_ylabel()
@@ -218,7 +218,7 @@ def autocorrelation(
 ) -> "Axes":
     """The autocorrelation of one channel's innovations, with the 95% band of white noise.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
         >>> fpf.plot.autocorrelation(result, lags=2).get_xlabel()
@@ -236,7 +236,7 @@ def autocorrelation(
 def history(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """The log-likelihood after each step of a fit.
 
-    Example:
+    Examples:
         >>> def model(R):
         ...     return fpf.LinearModel(A=0, C=1, Q=1, R=R, prior=fpf.Gaussian(0, 1))
         >>> fitted = fpf.fit(model, fpf.Positive(1.0), fpf.Samples([0, 1, 2], [2.0, -2.0, 3.0]))
@@ -261,7 +261,7 @@ def profile(
     The line is 1.92 below the maximum, which is half the 95% quantile of χ² with one degree of
     freedom.
 
-    Example:
+    Examples:
         >>> ax = fpf.plot.profile([0.5, 1.0, 2.0], [-12.0, -10.0, -13.0], name="R")
         >>> print(round(ax.lines[1].get_ydata()[0], 2))
         -11.92
@@ -292,7 +292,7 @@ def variance(
         component: The state component.
         error: Draws the root-mean-square error against the study's `reference` instead.
 
-    Example:
+    Examples:
         >>> model, data = fpf.problems.brownian(), fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> study = fpf.variance_study([fpf.EnKF], model, data, sizes=[8], key=jax.random.key(0))
         >>> fpf.plot.variance(study, against="time").get_ylabel()

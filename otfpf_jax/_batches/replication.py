@@ -43,7 +43,7 @@ def replicate(
         devices: The devices to share each chunk; by default all. Inside another transformation
             the caller's own sharding applies.
 
-    Example:
+    Examples:
         >>> draws = fpf.replicate(lambda k: jax.random.normal(k, (3,)), 100, key=jax.random.key(0))
         >>> draws.shape
         (100, 3)

@@ -57,7 +57,7 @@ class VarianceStudy:
         log_likelihood: The same five arrays, by the same names, for the log-likelihood of the rows
             up to each time. Their shape is (filters, sizes, T).
 
-    Example:
+    Examples:
         >>> model, data = fpf.problems.brownian(), fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> study = fpf.variance_study([fpf.EnKF], model, data, sizes=[8], key=jax.random.key(0))
         >>> study.variance.shape  # Filters, sizes, statistics, times, components.
@@ -181,7 +181,7 @@ def variance_study(
         reference: A filter whose answer counts as the truth, such as `Kalman()` on a linear model
             or `MixtureFilter(512)` on a small one. The study then has the bias and the error too.
 
-    Example:
+    Examples:
         >>> model, data = fpf.problems.brownian(), fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> study = fpf.variance_study([fpf.EnKF], model, data, sizes=[8], key=jax.random.key(0))
         >>> variance = study.variance[0, 0, 0, -1, 0]  # That of the mean at the last time.

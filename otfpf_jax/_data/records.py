@@ -88,7 +88,7 @@ class Samples(AbstractRecord):
         interpolate: In place of holding the rows of `inputs`, `True` joins them by straight lines,
             and `"spline"` by the not-a-knot cubic spline, whose times must not repeat.
 
-    Example:
+    Examples:
         >>> data = fpf.Samples([0.0, 0.5, 2.0], [1.0, np.nan, 3.0])  # The second is not observed.
         >>> data.y.shape, float(data.t0)
         ((3, 1), 0.0)
@@ -169,7 +169,7 @@ class Increments(AbstractRecord):
         inputs: Shape (T + 1, p), or flat if p = 1. A row holds from its time until the next one.
         interpolate: As in `Samples`.
 
-    Example:
+    Examples:
         >>> data = fpf.Increments.from_path([0.0, 0.5, 1.0], [0.0, 0.25, 1.0])
         >>> print(data.dz[:, 0])
         [0.25 0.75]

@@ -41,7 +41,7 @@ class BootstrapFilter(AbstractFilter):
             ensemble. By default it is n^(−1 / (d + 4)) if Q = 0, and otherwise zero. The whole
             numbers of a `SimulatorModel` never get any.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.BootstrapFilter(1000), model, data, key=jax.random.key(0))

@@ -55,7 +55,7 @@ class CustomFilter(AbstractFilter):
             key is new at each row, and is `None` in a run without one. It may be an `eqx.Module`
             with parameters.
 
-    Example:
+    Examples:
         >>> def denkf(forecast, key):  # Sakov and Oke's update, for one state observed directly
         ...     x = forecast.particles
         ...     return x + x.var() / (x.var() + forecast.R) * (forecast.y - (x + x.mean()) / 2)

@@ -62,7 +62,7 @@ class DeterministicFPF(AbstractFilter):
             `optimal_skew`, of whose result the skew-symmetric part is used. By default it is
             zero, the deterministic counterpart of the FPF.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> filter = fpf.DeterministicFPF(10, init="matched")

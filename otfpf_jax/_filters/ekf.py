@@ -31,7 +31,7 @@ class EKF(AbstractFilter):
         dt: The solver's largest step, in the model's unit of time.
         stepsize_controller: A `diffrax.PIDController` for the solver.
 
-    Example:
+    Examples:
         >>> model = fpf.DiscreteNonlinearModel(
         ...     step=lambda t, x, u: x, observe=lambda t, x, u: x**2, prior=fpf.Gaussian(1, 0.25)
         ... )

@@ -50,7 +50,7 @@ class EnKF(AbstractFilter):
     The options are those of `OTFPF`; the gain is always the constant one. See Burgers, van Leeuwen
     and Evensen (1998), "Analysis scheme in the ensemble Kalman filter".
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.EnKF(1000), model, data, key=jax.random.key(0))

@@ -55,7 +55,7 @@ class ETPF(AbstractFilter):
         rotate: A rotation holds the track on chaotic models, but makes the ensemble bell-shaped.
             Turn it off to keep several modes.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.ETPF(500), model, data, key=jax.random.key(0))

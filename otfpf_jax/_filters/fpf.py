@@ -52,7 +52,7 @@ class FPF(AbstractFilter):
     feedback as the increments get shorter. With nothing observed the filter is plain Monte Carlo.
     The options are those of `OTFPF`. See Yang, Mehta and Meyn (2013), "Feedback particle filter".
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.FPF(1000), model, data, key=jax.random.key(0))

@@ -39,7 +39,7 @@ class Kalman(AbstractFilter):
         dt: The solver's largest step, in the model's unit of time.
         stepsize_controller: A `diffrax.PIDController` for the solver.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.Kalman(), model, data)

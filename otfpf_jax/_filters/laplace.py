@@ -43,7 +43,7 @@ class Laplace(AbstractFilter):
         seed: A whole number that stands in for the key where none is given. The other options are
             those of `EKF`.
 
-    Example:
+    Examples:
         >>> sensor = fpf.sensors.StudentT(dof=5.0, scale=1.0)
         >>> model = fpf.LinearModel(A=0, C=1, Q=0.1, sensor=sensor, prior=fpf.Gaussian(0, 1e6))
         >>> data = fpf.Samples(np.arange(5), [20.0, 0.3, -0.2, 0.1, 0.0])  # An outlier comes first.

@@ -40,7 +40,7 @@ class MixtureFilter(AbstractFilter):
     Args:
         n: The number of components. The other options are those of `EKF`.
 
-    Example:
+    Examples:
         >>> model = fpf.DiscreteNonlinearModel(
         ...     step=lambda t, x, u: x, observe=lambda t, x, u: x**2, prior=fpf.Gaussian(0, 25)
         ... )

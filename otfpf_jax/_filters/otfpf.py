@@ -50,9 +50,9 @@ from .parts import exact_method, gain_flow_update, local_update, particle_start,
 class OTFPF(AbstractFilter):
     """The optimal-transport feedback particle filter.
 
-    It adds process noise and assimilates observations with the least movement of the particles,
-    and draws nothing after the start if n > d. For a linear model, an ensemble with mean x̄ and
-    covariance S, and the gain K = S Cᵀ R⁻¹,
+    It adds process noise and assimilates observations with the least movement of the particles.
+    If n > d and `rotate` is off, it draws nothing after its first ensemble. For a linear model, an
+    ensemble with mean x̄ and covariance S, and the gain K = S Cᵀ R⁻¹,
 
         dXⁱ = A x̄ dt + K (dZ − C x̄ dt) + G (Xⁱ − x̄) dt
         G S + S G = A S + S Aᵀ + Q − K R Kᵀ,   with G symmetric
@@ -84,7 +84,7 @@ class OTFPF(AbstractFilter):
             from before the forecast, and the forecast is repeated until it settles. That pays where
             the model is strongly nonlinear between samples, and changes nothing on a linear one.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.OTFPF(10, init="matched"), model, data, key=jax.random.key(0))

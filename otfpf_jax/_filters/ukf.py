@@ -28,7 +28,7 @@ class UKF(AbstractFilter):
     are those of `EKF`. See Julier and Uhlmann (1997), "A new extension of the Kalman filter to
     nonlinear systems".
 
-    Example:
+    Examples:
         >>> model = fpf.DiscreteNonlinearModel(
         ...     step=lambda t, x, u: x, observe=lambda t, x, u: x**2, prior=fpf.Gaussian(1, 0.25)
         ... )

@@ -63,7 +63,7 @@ def fit(
     An approximate likelihood is checked at the estimates, against a method that converges. It is
     bad if it is out by more than 2, or 0.002 for each observed value if that is more, or if the
     true one would move an estimate by over half a standard error. The default filter then gives way
-    to a better one. A filter that you named gets a `FilterWarning`, which names one that would do.
+    to a better one. A filter that you named gets a `FilterWarning`, which suggests another.
 
     A `SimulatorModel` is fitted from differences between independent runs, so its parameters need
     no gradient. `BootstrapFilter` gets as many particles as the runs' scatter calls for. That takes
@@ -98,7 +98,7 @@ def fit(
             with a row for each record, or a pandas frame.
         check: Whether to check an approximate likelihood. That needs no key.
 
-    Example:
+    Examples:
         >>> def build(p):
         ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])

@@ -38,7 +38,7 @@ class LikelihoodError(NamedTuple):
         stderr: Its standard error, which is that of the reference.
         reference: The filter that gave the true value, or `None` if there was none.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data, key = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]), jax.random.key(0)
         >>> error = fpf.diagnostics.likelihood_error(fpf.UKF(), model, data, key=key)
@@ -66,7 +66,7 @@ def likelihood_error(
         A `LikelihoodError`, whose `.value` is the filter's log-likelihood less the true one, with
         its `.stderr` and the `.reference` that gave it.
 
-    Example:
+    Examples:
         >>> model = fpf.DiscreteNonlinearModel(
         ...     step=lambda t, x, u: x, observe=lambda t, x, u: x**2, prior=fpf.Gaussian(1, 25)
         ... )

@@ -52,7 +52,7 @@ class Positive(AbstractConstraint):
 
     The search moves in its logarithm.
 
-    Example:
+    Examples:
         >>> def build(p):
         ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
@@ -92,7 +92,7 @@ class Bounded(AbstractConstraint):
         θ = low + exp(z)                         if only `low` is
         θ = high − exp(−z)                       if only `high` is
 
-    Example:
+    Examples:
         >>> def build(p):
         ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
@@ -153,7 +153,7 @@ class Covariance(AbstractConstraint):
     variance-covariance matrices", with each row of L divided by its diagonal entry, so that U has
     no units. A diagonal or a scalar stays one, and is treated as `Positive`.
 
-    Example:
+    Examples:
         >>> def build(p):
         ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
@@ -209,7 +209,7 @@ class Covariance(AbstractConstraint):
 class Fixed(eqx.Module):
     """A part of `params`, of any structure, that `fit` leaves at `x`.
 
-    Example:
+    Examples:
         >>> def build(p):
         ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
@@ -243,7 +243,7 @@ class Random(eqx.Module):
         sd: The start of the standard deviation, as a number or with one for each entry of `x`.
             `Covariance(matrix)` in its place correlates the entries, and `Fixed(sd)` holds it.
 
-    Example:
+    Examples:
         >>> def build(p):
         ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
         >>> records = [fpf.Samples([0, 1], y) for y in ([0.0, 1.0], [2.0, 3.0], [4.0, 5.0])]

@@ -53,7 +53,7 @@ def profile_likelihood(
             `Fit.names` has it.
         values: Shape (k,), in the parameter's own units.
 
-    Example:
+    Examples:
         >>> def build(p):
         ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])

@@ -30,7 +30,7 @@ from .searches.curvature import Uncertainty
 class FitWarning(UserWarning):
     """A fit has not converged, or the data do not determine some of its parameters.
 
-    Example:
+    Examples:
         >>> def build(p):
         ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
@@ -79,7 +79,7 @@ class Fit(eqx.Module):
             `log_likelihood`, which is the average of several runs. It is 0 for an exact filter, and
             otherwise NaN.
 
-    Example:
+    Examples:
         >>> def build(p):
         ...     return fpf.LinearModel(A=0, C=0, c=p["c"], R=p["R"], prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])

@@ -146,7 +146,7 @@ def optimal_skew(
         Q: The process noise's covariance per unit time, shape (d, d).
         information: Cᵀ R⁻¹ C, shape (d, d); zero when nothing is observed.
 
-    Example:
+    Examples:
         >>> A = np.array([[0.0, 1.0], [0.0, 0.0]])
         >>> skew = fpf.optimal_skew(np.eye(2), A, np.zeros((2, 2)), np.zeros((2, 2)))
         >>> print(A + skew)  # G, which is symmetric.

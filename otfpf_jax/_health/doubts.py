@@ -154,7 +154,7 @@ class FilterWarning(UserWarning):
     The message says from which row, the likely cause and what to do. Under `jit` or `vmap` there
     is no warning: read `Result.trusted` and `Result.doubts()`.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> with warnings.catch_warnings(action="ignore", category=fpf.FilterWarning):

@@ -1,7 +1,7 @@
 """Tests of whether a run fits its data, from its standardised innovations z and its weights.
 
 An ensemble's innovations are only roughly standard normal, and a long record makes any flaw
-significant. So each test asks for a large effect too. docs/warnings.md has the measured rates.
+significant. So each test asks for a large effect too. docs/benchmarks.md has the measured rates.
 """
 
 from typing import NamedTuple

@@ -21,7 +21,7 @@ class FromInputs(eqx.Module):
         fn: A JAX function from the inputs, shape (p,), to a value in any form that a constant
             could have in its place.
 
-    Example:
+    Examples:
         >>> C = fpf.FromInputs(lambda u: [u[0]])  # y = u x + v, for an unknown slope x
         >>> model = fpf.DiscreteLinearModel(F=1, C=C, Q=0, R=1, prior=fpf.Gaussian(0, 100))
         >>> data = fpf.Samples([0, 1, 2], [2.0, 4.0, 6.0], inputs=[1.0, 2.0, 3.0])

@@ -28,7 +28,7 @@ class Gaussian(eqx.Module):
             A variance of `inf` says that nothing is known of a component: as a linear model's
             prior, it gives an exact diffuse start.
 
-    Example:
+    Examples:
         >>> prior = fpf.Gaussian([0, 1], [1, 4])
         >>> print(prior.cov)
         [[1. 0.]

@@ -178,7 +178,7 @@ class LinearModel(AbstractLinearModel):
             added.
         sensor: A law from `sensors`, or a list with one for each channel, in place of R.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> print(f"{fpf.run(fpf.Kalman(), model, data).log_likelihood:.2f}")
@@ -239,7 +239,7 @@ class DiscreteLinearModel(AbstractLinearModel):
         impulse: As in `LinearModel`. It acts once for each row, before the steps that follow. So
             `lambda t, x, u: -x * mask` resets a running total after each reading.
 
-    Example:
+    Examples:
         >>> model = fpf.DiscreteLinearModel(F=0.5, C=1, Q=1, R=1, prior=fpf.Gaussian(8, 1))
         >>> data = fpf.Samples([0, 1, 2], [np.nan, np.nan, np.nan])
         >>> print(fpf.run(fpf.Kalman(), model, data).mean[:, 0].round())

@@ -52,14 +52,14 @@ class NonlinearModel(AbstractNonlinearModel):
             returns one of these, or a `FromInputs`.
         R: The covariance of one sample's noise, or of the noise in dZ per unit time, in the forms
             of Q. For samples it may depend on x. Filters with weights then use each particle's
-            own, and the others its mean over the forecast.
+            own, `Laplace` that along its path, and the others its mean over the forecast.
         jumps: Times at which a function of t jumps, shape (k,). A pulse that lasts a fiftieth of
             the time between two rows is found without them.
         impulse: A matrix J of shape (d, p). J u is added to the state just after each row's
             sample, as a dose is. Or a function `(t, x, u)` that returns what is added.
         sensor: A law from `sensors`, or a list with one for each channel, in place of R.
 
-    Example:
+    Examples:
         >>> model = fpf.NonlinearModel(
         ...     drift=lambda t, x, u: -(x**2), observe=lambda t, x, u: x, prior=fpf.Gaussian(1, 0.1)
         ... )
@@ -115,7 +115,7 @@ class DiscreteNonlinearModel(AbstractNonlinearModel):
         impulse: As in `NonlinearModel`. It acts once for each row, before the steps that follow. So
             `lambda t, x, u: -x * mask` resets a running total after each reading.
 
-    Example:
+    Examples:
         >>> model = fpf.DiscreteNonlinearModel(
         ...     step=lambda t, x, u: x**2, observe=lambda t, x, u: x, prior=fpf.Gaussian(2, 0.1)
         ... )

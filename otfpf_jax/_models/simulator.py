@@ -42,7 +42,7 @@ class SimulatorModel(AbstractFunctionModel):
         step: Returns the next state, shape (d,).
         prior: A `Gaussian`, or a function `prior(draw)` that returns the first state.
 
-    Example:
+    Examples:
         >>> from numpyro.distributions import Binomial, Poisson
         >>> model = fpf.SimulatorModel(
         ...     step=lambda t, x, u, draw: draw(Binomial(x, 0.5)) + draw(Poisson(3.0)),

@@ -57,7 +57,7 @@ def stationary(
         Q: The noise's covariance per unit time or per step: a matrix, a diagonal or a scalar.
         b: Shape (d,).
 
-    Example:
+    Examples:
         >>> law = fpf.stationary(F=0.5, Q=3, b=1)
         >>> print(f"{law.mean[0]:.2f} {law.cov[0, 0]:.2f}")  # b / (1 − F) and Q / (1 − F²)
         2.00 4.00

@@ -26,7 +26,7 @@ class TransportMap(eqx.Module):
         source_mean: Shape (d,).
         target_mean: Shape (d,).
 
-    Example:
+    Examples:
         >>> T = fpf.transport_map(fpf.Gaussian(0, 1), fpf.Gaussian(10, 4))
         >>> print(T([-1, 0, 1]).round())
         [ 8. 10. 12.]
@@ -60,7 +60,7 @@ def solve_lyapunov(S: RealArrayLike, M: RealArrayLike) -> Float[Array, "d d"]:
         S: Symmetric positive definite, shape (d, d), or a number.
         M: Shape (d, d), or a number. G is symmetric if M is, and skew-symmetric if M is.
 
-    Example:
+    Examples:
         >>> print(fpf.solve_lyapunov([[1, 0], [0, 3]], [[2, 8], [8, 18]]).round())
         [[1. 2.]
          [2. 3.]]
@@ -85,7 +85,7 @@ def transport_map(source: Gaussian, target: Gaussian) -> TransportMap:
     S₀ must be positive definite; S₁ may be singular. See Givens and Shortt (1984), "A class of
     Wasserstein metrics for probability distributions", Proposition 7.
 
-    Example:
+    Examples:
         >>> T = fpf.transport_map(fpf.Gaussian(0, 1), fpf.Gaussian(10, 4))
         >>> print(f"{T.matrix[0, 0]:.2f}")  # the ratio of the standard deviations
         2.00
@@ -105,7 +105,7 @@ def wasserstein_distance(a: Gaussian, b: Gaussian) -> Float[Array, ""]:
     Either covariance may be singular. Where the distance is zero, so is its gradient. See Givens
     and Shortt (1984), "A class of Wasserstein metrics for probability distributions".
 
-    Example:
+    Examples:
         >>> a, b = fpf.Gaussian(0, 1), fpf.Gaussian(3, 25)
         >>> print(f"{fpf.wasserstein_distance(a, b):.2f}")  # √(3² + (5 − 1)²)
         5.00

@@ -66,7 +66,7 @@ def compare(
         throw: Whether a numerical failure raises `FilterError`, or sets `.ok` to false and `.rmse`
             to infinity, as a search wants.
 
-    Example:
+    Examples:
         >>> model = fpf.DiscreteLinearModel(F=0.5, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2, 3], [4.0, 2.0, 1.0, 0.25])
         >>> free = fpf.compare(fpf.Kalman(), model, data, warmup=1)

@@ -46,7 +46,7 @@ class Comparison(LightModule):
         horizon: As it was given.
         warmup: As it was given.
 
-    Example:
+    Examples:
         >>> model = fpf.DiscreteLinearModel(F=0.5, C=1, prior=fpf.Gaussian(8, 1))
         >>> compared = fpf.compare(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [8.0, np.nan, 3.0]))
         >>> print(compared.errors[:, 0], list(compared.to_frame("level").columns))

@@ -64,8 +64,8 @@ def run(
         particles: Shape (N, d). They are used as they are, in place of a draw from the prior.
             `MixtureFilter` makes each a narrow Gaussian, and keeps their mean and covariance.
         state: An earlier result's `.state`, which takes the place of the prior and of `t0`.
-            Filtering in pieces equals filtering at once, and the log-likelihoods add up. Only a
-            spline of the inputs differs a little, since it cannot see the next piece's rows.
+            Filtering in pieces equals filtering at once, and the log-likelihoods add up. Only
+            `Laplace` and a spline of the inputs differ a little, since they use later rows.
         save: What to keep at each time.
         throw: Whether a numerical failure raises `FilterError`, or only sets `.ok` to false.
         truncate: Cuts derivatives through the state every so many steps. The values stay the
@@ -73,7 +73,7 @@ def run(
         parallel: Runs `Kalman` or `OTFPF` on a linear model by associative scans, in about log₂ T
             rounds. That is more work in all, so it suits an accelerator and a long record.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.Kalman(), model, data)

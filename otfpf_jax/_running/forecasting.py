@@ -45,7 +45,7 @@ def forecast(
         save: As in `run`.
         throw: As in `run`.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> state = fpf.run(fpf.Kalman(), model, data).state

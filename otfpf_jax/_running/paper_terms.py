@@ -42,7 +42,7 @@ def as_terms(
         data: `Increments`.
         key: For the noise of `FPF`.
 
-    Example:
+    Examples:
         >>> import diffrax
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> terms = fpf.as_terms(fpf.OTFPF(2), model, fpf.Increments([0, 1], [0.5]))

@@ -39,7 +39,7 @@ class Save(LightModule):
         cov: Keep the covariance, shape (T, d, d). The variances are always kept.
         every: Keep rows 0, k, 2k, … The likelihood and the final state still use all the data.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.Kalman(), model, data, save=fpf.Save(cov=False, every=2))
@@ -138,7 +138,7 @@ class Result(LightModule):
         trusted: Whether the run succeeded and gave no cause for a `FilterWarning`. It is set under
             `jit` and `vmap` too, and covers the rows that `Save(every=k)` leaves out.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.Kalman(), model, data)

@@ -81,7 +81,7 @@ def simulate(
         interpolate: `True` joins the rows of `inputs` by straight lines, and `"spline"` by a cubic
             spline, as in `Samples`.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> key = jax.random.key(0)
         >>> states, data = fpf.simulate(model, np.arange(50), kind=fpf.Samples, key=key)

@@ -56,7 +56,7 @@ def smooth(
     Each smoothed particle is then a path that the model took, and `.ess` counts the different
     ancestors behind each row's moments.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> print(np.array(fpf.smooth(fpf.Kalman(), model, data).mean[:, 0]).round(2))
@@ -89,7 +89,7 @@ def sample_paths(
     those of `BootstrapFilter` are its particles' own paths. Rows of NaN at the end carry the paths
     into the future. The other arguments are those of `run`.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> fpf.sample_paths(fpf.Kalman(), model, data, 100, key=jax.random.key(0)).shape

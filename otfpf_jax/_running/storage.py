@@ -76,7 +76,7 @@ _SINCE_VERSION_3 = {"inflation_levels", "chord_spans", "chord_slopes", "kernel_c
 def save_state(path: str | os.PathLike, state: State) -> None:
     """Writes a state, or a batch of them, to exactly this path. The file is replaced atomically.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> fpf.save_state("state.npz", fpf.run(fpf.Kalman(), model, data).state)
@@ -134,7 +134,7 @@ def save_state(path: str | os.PathLike, state: State) -> None:
 def load_state(path: str | os.PathLike) -> State:
     """Reads what `save_state` wrote, in this release or an earlier one.
 
-    Example:
+    Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> fpf.save_state("state.npz", fpf.run(fpf.Kalman(), model, data).state)

@@ -30,7 +30,7 @@ def gaspari_cohn(distances: RealArrayLike, half_width: RealArrayLike) -> Float[A
         distances: For `localization=`, shape (d, m): from each state component to each channel.
         half_width: In the units of the distances. The taper is 5/24 there.
 
-    Example:
+    Examples:
         >>> taper = fpf.gaspari_cohn([0, 1, 2, 3, 4], half_width=2)
         >>> print(np.round(taper.tolist(), 3))
         [1.    0.685 0.208 0.016 0.   ]
@@ -68,7 +68,7 @@ def sparse_taper(
         period: The length after which an axis closes on itself, as on a ring. Give one number for
             all axes or one for each, with `inf` for an open axis.
 
-    Example:
+    Examples:
         >>> taper = fpf.sparse_taper(np.arange(6), [0, 3], half_width=1, period=6)
         >>> print(taper.toarray().T.round(2))
         [[1.   0.21 0.   0.   0.   0.21]

@@ -14,7 +14,7 @@ def nile() -> "pd.Series":
 
     From Cobb (1978), "The problem of the Nile: conditional solution to a changepoint problem".
 
-    Example:
+    Examples:
         >>> flow = fpf.datasets.nile()
         >>> print(len(flow), flow[1871])
         100 1120.0
@@ -27,7 +27,7 @@ def co2() -> "pd.Series":
 
     From Keeling and Whorf (2004), of the Scripps Institution of Oceanography.
 
-    Example:
+    Examples:
         >>> data = fpf.Samples.from_frame(fpf.datasets.co2(), time_unit="week")
         >>> data.y.shape
         (2284, 1)

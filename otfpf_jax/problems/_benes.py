@@ -18,7 +18,7 @@ def benes(*, R: RealArrayLike = 1.0) -> NonlinearModel:
     From Beneš (1981), "Exact finite-dimensional filters for certain diffusions with nonlinear
     drift".
 
-    Example:
+    Examples:
         >>> print(np.array(fpf.problems.benes().drift(0.0, jnp.array([1.0]), None)).round(3))
         [0.762]
     """

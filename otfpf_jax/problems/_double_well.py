@@ -11,7 +11,7 @@ from ._fields import whole_state
 def double_well(*, Q: RealArrayLike = 0.3, R: RealArrayLike = 1.0) -> NonlinearModel:
     """dX = (X − X³) dt + dB from N(0, 1), with X observed. The potential has its wells at ±1.
 
-    Example:
+    Examples:
         >>> print(fpf.problems.double_well().drift(0.0, jnp.array([0.5]), None))
         [0.375]
     """

@@ -13,7 +13,7 @@ def brownian() -> LinearModel:
     The state at time t is N(0, 1 + t) whatever the data. This is the example of Taghvaei and Mehta
     (2016), "An optimal transport formulation of the linear feedback particle filter".
 
-    Example:
+    Examples:
         >>> data = fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5])
         >>> result = fpf.run(fpf.Kalman(), fpf.problems.brownian(), data)
         >>> print(np.array(result.var[:, 0]).round(3))
@@ -35,7 +35,7 @@ def oscillator(
 
     The state is (position, velocity), from N(0, I). The frequency is in radians per unit time.
 
-    Example:
+    Examples:
         >>> print(fpf.problems.oscillator(frequency=2.0, damping=0.5).A)
         [[ 0.   1. ]
          [-4.  -0.5]]

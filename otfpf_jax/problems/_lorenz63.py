@@ -26,7 +26,7 @@ def lorenz63(
     every 0.25 and scored after t = 16, DAPPER's published errors are 0.60 for a square-root filter
     at N = 10, and 0.38 for a regularised particle filter at N = 100.
 
-    Example:
+    Examples:
         >>> model = fpf.problems.lorenz63(beta=2.0)
         >>> print(model.drift(0.0, jnp.array([1.0, 2.0, 3.0]), None))
         [10. 23. -4.]

@@ -22,7 +22,7 @@ def lorenz96(
     after t = 20, DAPPER's published errors are 0.18 for a square-root filter at N = 24, and 0.22
     for a localised one at N = 7.
 
-    Example:
+    Examples:
         >>> model = fpf.problems.lorenz96(5)
         >>> print(model.drift(0.0, jnp.full(5, 8.0), None))  # x = forcing is an equilibrium.
         [0. 0. 0. 0. 0.]
@@ -36,7 +36,7 @@ def lorenz96(
 def ring_distances(d: int) -> Int[np.ndarray, "d d"]:
     """The distances min(|i − j|, d − |i − j|) between d places on a ring, for `gaspari_cohn`.
 
-    Example:
+    Examples:
         >>> print(fpf.problems.ring_distances(5)[0])
         [0 1 2 2 1]
     """

@@ -38,7 +38,8 @@ def add_filter_options(parser: argparse.ArgumentParser) -> None:
         type=str.lower,
         choices=names,
         metavar="NAME",
-        help=", ".join(names) + "; by default kalman where that is exact, and otherwise ukf",
+        help=", ".join(names) + "; by default kalman where that is exact, and otherwise ukf, or "
+        "laplace from an infinite variance",
     )
     add(
         "-n",

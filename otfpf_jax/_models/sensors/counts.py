@@ -65,7 +65,7 @@ class Poisson(AbstractCount):
 
     The probability is p(y | s) = exp(y s − eˢ) / y!.
 
-    Example:
+    Examples:
         >>> sensor = fpf.sensors.Poisson()
         >>> model = fpf.LinearModel(A=0, C=1, sensor=sensor, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.UKF(), model, fpf.Samples([0], [5]))
@@ -101,7 +101,7 @@ class NegativeBinomial(AbstractCount):
     Args:
         dispersion: r, which is positive. As it grows, the distribution tends to Poisson's.
 
-    Example:
+    Examples:
         >>> sensor = fpf.sensors.NegativeBinomial(dispersion=2.0)
         >>> model = fpf.LinearModel(A=0, C=1, sensor=sensor, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.UKF(), model, fpf.Samples([0], [5]))
@@ -147,7 +147,7 @@ class Binomial(AbstractCount):
     Args:
         trials: n, a whole number. Use `FromInputs` where it differs from row to row.
 
-    Example:
+    Examples:
         >>> sensor = fpf.sensors.Binomial(trials=10)
         >>> model = fpf.LinearModel(A=0, C=1, sensor=sensor, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.UKF(), model, fpf.Samples([0], [8]))

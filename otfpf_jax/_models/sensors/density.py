@@ -28,7 +28,7 @@ class Density(AbstractLaw):
         sample: `sample(key, s, u)` draws one y, for `simulate`. A result's `y_mean`, `y_var` and
             `innovations` come from 1,024 such draws for each row, and are NaN without it.
 
-    Example:
+    Examples:
         >>> sensor = fpf.sensors.Density(lambda y, s, u: -jnp.abs(y - s) - jnp.log(2.0))
         >>> model = fpf.LinearModel(A=0, C=1, sensor=sensor, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.UKF(), model, fpf.Samples([0], [2.0]))

@@ -34,7 +34,7 @@ class Normal(AbstractSensor):
         variance: In the units of y, squared. Like each sensor's parameters, it is a number, an
             array with one for each channel, or a `FromInputs`.
 
-    Example:
+    Examples:
         >>> sensor = fpf.sensors.Normal(variance=1.0)
         >>> model = fpf.LinearModel(A=0, C=1, sensor=sensor, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.UKF(), model, fpf.Samples([0], [2.0]))
@@ -61,7 +61,7 @@ class StudentT(AbstractSmoothLaw):
         dof: ν. At 2 or fewer the variance is infinite.
         scale: In the units of y.
 
-    Example:
+    Examples:
         >>> sensor = fpf.sensors.StudentT(dof=3.0, scale=1.0)
         >>> model = fpf.LinearModel(A=0, C=1, sensor=sensor, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.UKF(), model, fpf.Samples([0], [20.0]))
@@ -128,7 +128,7 @@ class Angle(AbstractLaw):
     Args:
         variance: In radians squared.
 
-    Example:
+    Examples:
         >>> sensor = fpf.sensors.Angle(variance=0.1)
         >>> model = fpf.LinearModel(A=0, C=1, sensor=sensor, prior=fpf.Gaussian(3, 0.1))
         >>> result = fpf.run(fpf.UKF(), model, fpf.Samples([0], [-3.0]))

@@ -19,7 +19,7 @@ class Volatility(AbstractSmoothLaw):
     For the model, see Kim, Shephard and Chib (1998), "Stochastic volatility: likelihood inference
     and comparison with ARCH models".
 
-    Example:
+    Examples:
         >>> sensor = fpf.sensors.Volatility()
         >>> model = fpf.LinearModel(A=0, C=1, sensor=sensor, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.UKF(), model, fpf.Samples([0], [3.0]))
