@@ -6,7 +6,7 @@ BENCH_PYTHON ?= $(NEWEST_PYTHON)
 # The tests run in several processes, whose BLAS threads would only wait for each other.
 test test-slow test-newest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo paper test test-slow test-newest examples lint typecheck notebooks api pictures bench-batches bench-env sqmc-env
+.PHONY: demo paper test test-slow test-newest examples lint typecheck notebooks docs pictures bench-batches bench-env sqmc-env
 
 demo: .venv/installed
 	mkdir -p output
@@ -43,12 +43,13 @@ examples: .venv/installed-dev
 notebooks: .venv/installed-dev
 	.venv/bin/pytest -q --numprocesses auto --maxprocesses 4 tests/examples/test_manual.py
 
-api: .venv/installed-dev
-	.venv/bin/python docs/make_api.py > docs/api.md
+# Builds the manual as a site in output/site. Any warning, such as a broken link, is an error.
+docs: .venv/installed-dev
+	PATH="$(CURDIR)/.venv/bin:$$PATH" mkdocs build --strict
 
 pictures: .venv/installed-dev
 	.venv/bin/python docs/make_pictures.py
-	.venv/bin/otfpf demo --output docs/demo.png
+	.venv/bin/otfpf demo --output docs/pictures/demo.png
 
 # Runs the batch benchmarks on whatever devices JAX finds, and checks them against the CPU.
 bench-batches: .venv/installed

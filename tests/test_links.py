@@ -49,7 +49,7 @@ def tracked(root):
 def broken_links(root):
     root = root.resolve()
     known, broken = tracked(root), []
-    for page in [root / "README.md", *root.glob("docs/*.md"), *root.glob("notebooks/*.ipynb")]:
+    for page in [root / "README.md", *root.glob("docs/**/*.md"), *root.glob("notebooks/*.ipynb")]:
         for target in map("".join, TARGET.findall(CODE.sub("", prose(page)))):
             scheme, host, path, _, anchor = map(unquote, urlsplit(target))
             if scheme or host:

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import equinox as eqx
-import make_api
+import public
 
 import otfpf_jax as fpf
 
@@ -35,19 +35,31 @@ LAYERS = [
 def test_the_public_names_and_signatures_are_pinned():
     """Lines may be added to the file, and optional arguments to its lines. Nothing may go."""
     found = []
-    for _, items in make_api.entries():
-        for name, item in items:
-            listed = inspect.getdoc(item).partition("Attributes:")[2].partition("Example:")[0]
-            attributes = re.findall(r"^ {4}(\w+):", listed, re.MULTILINE)
-            assert set(attributes) <= set(getattr(item, "__annotations__", ()))
-            found += [name + make_api.call_form(item), *(f"{name}.{x}" for x in attributes)]
-    assert found == (Path(__file__).parent / "fixtures" / "public_api.txt").read_text().splitlines()
-    assert {re.match(r"\w+", line)[0] for line in found} == set(fpf.__all__)
+    for name, item in public.ENTRIES.items():
+        listed = inspect.getdoc(item).partition("Attributes:")[2].partition("Examples:")[0]
+        attributes = re.findall(r"^ {4}(\w+):", listed, re.MULTILINE)
+        assert set(attributes) <= set(getattr(item, "__annotations__", ()))
+        found += [name + public.call_form(item), *(f"{name}.{x}" for x in attributes)]
+    pinned = (Path(__file__).parent / "fixtures" / "public_api.txt").read_text().splitlines()
+    assert sorted(found) == sorted(pinned)
 
 
-def test_the_api_reference_is_current():
-    page = Path(make_api.__file__).with_name("api.md")
-    assert page.read_text(encoding="utf-8") == make_api.reference() + "\n", "Run `make api`."
+def test_the_reference_lists_all_that_is_exported():
+    exported = set()
+    for name in fpf.__all__:
+        item = getattr(fpf, name)
+        exported |= {f"{name}.{x}" for x in item.__all__} if inspect.ismodule(item) else {name}
+    assert exported == public.ENTRIES.keys() - public.MEMBERS.keys()
+
+
+def test_the_list_of_sources_has_the_works_that_the_code_cites():
+    code = " ".join(path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py"))
+    code = re.sub(r"\s*\n\s*(# )?", " ", code)
+    page = (public.DOCS / "sources.md").read_text(encoding="utf-8")
+    last_author_and_year = re.compile(r"\w[\w.-]* \((?:18|19|20)\d\d\)")
+    cited = set(last_author_and_year.findall(code))
+    assert "Mehta (2016)" in cited
+    assert cited == set(last_author_and_year.findall(page))
 
 
 def test_importing_changes_no_setting_and_loads_no_plotting_or_frames():

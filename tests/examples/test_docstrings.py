@@ -5,18 +5,17 @@ import inspect
 
 import jax
 import jax.numpy as jnp
-import make_api
 import matplotlib.pyplot as plt
 import numpy as np
+import public
 import pytest
 
 import otfpf_jax as fpf
 
 PUBLIC = {
     name: item
-    for _, items in make_api.entries()
-    for name, item in items
-    if name.partition(".")[0] not in make_api.MEMBERS or "." not in name or ">>>" in item.__doc__
+    for name, item in public.ENTRIES.items()
+    if name not in public.MEMBERS or ">>>" in item.__doc__
 }
 
 
