@@ -110,8 +110,8 @@ class TimeScales(NamedTuple):
         """The length of the cell that starts at time t.
 
         Each limit is a number of cells for the whole piece: for the drift's rate, for noise that
-        depends on the state, for a steep step in the drift, for the way of adding the noise, and for
-        a Q that changes in time.
+        depends on the state, for a steep step in the drift, for the way of adding the noise, and
+        for a Q that changes in time.
         """
         t, particles = lax.stop_gradient((t, particles))
         covs = jax.vmap(lambda x: self.form.diffusion(t, x, self.held))
