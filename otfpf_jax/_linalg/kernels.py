@@ -145,7 +145,7 @@ def triangularise_by_lapack(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
 
     def by_qr() -> Array:
         tall = jnp.pad(rows, ((0, 0), (0, max(n - k, 0)))).T
-        lower = by_lapack(partial(jnp.linalg.qr, mode="r"), tall).T
+        lower = by_lapack(lambda x: jnp.linalg.qr(x, mode="r"), tall).T
         return lower * jnp.where(diagonal(lower) < 0, -1, 1).astype(lower.dtype)
 
     squares = matmul(rows, rows.T)
