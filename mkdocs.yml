@@ -76,8 +76,8 @@ plugins:
             docstring_section_style: list
             inherited_members: true
             line_length: 80
-            # A class shows only the members that its page lists.
-            members: false
+            # No name passes this filter, so a class shows only the members that its page lists.
+            filters: ["!."]
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

@@ -88,7 +88,7 @@ def fit(
             `SimulatorModel`.
         penalty: A function of `params` that is subtracted from the log-likelihood. A negative log
             prior density gives the MAP estimate.
-        max_steps: The most steps that the optimiser may take.
+        max_steps: The most steps that the optimiser may take, by default 500.
         stderr: Whether to compute the information. By default it is, for up to 200 parameters
             and without `truncate`.
         truncate: As in `run`. The gradient is then biased, so it needs an `optimizer` with no

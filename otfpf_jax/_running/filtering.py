@@ -66,7 +66,7 @@ def run(
         state: An earlier result's `.state`, which takes the place of the prior and of `t0`.
             Filtering in pieces equals filtering at once, and the log-likelihoods add up. Only
             `Laplace` and a spline of the inputs differ a little, since they use later rows.
-        save: What to keep at each time.
+        save: What to keep at each time. The default, `Save()`, keeps every row, but no particles.
         throw: Whether a numerical failure raises `FilterError`, or only sets `.ok` to false.
         truncate: Cuts derivatives through the state every so many steps. The values stay the
             same. It trades bias for bounded gradients on chaotic models.

@@ -34,7 +34,9 @@ if TYPE_CHECKING:
 class Save(LightModule):
     """What a `Result` keeps at each time.
 
-    Args:
+    All three are keywords, and the default is `Save(particles=False, cov=True, every=1)`.
+
+    Attributes:
         particles: Keep the ensemble, shape (T, N, d).
         cov: Keep the covariance, shape (T, d, d). The variances are always kept.
         every: Keep rows 0, k, 2k, … The likelihood and the final state still use all the data.
