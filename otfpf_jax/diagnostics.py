@@ -6,6 +6,7 @@ their tests see Bar-Shalom, Li and Kirubarajan (2001), "Estimation with Applicat
 Navigation".
 """
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,9 @@ from jax.scipy.stats import chi2
 from jaxtyping import Array, Float
 
 from ._arrays import RealArrayLike, as_columns, as_count
+from ._beliefs.mixture import Mixture
 from ._fitting.likelihood_error import LikelihoodError, likelihood_error
+from ._health.doubts import FilterWarning
 from ._jax.promotion import usual_promotion
 from ._linalg.factored import Factored
 from ._linalg.kernels import left_inverse, matmul
@@ -76,6 +79,9 @@ def nees(result: Result, states: RealArrayLike) -> Float[Array, " T"]:
     model it is χ² with d degrees of freedom, but correlated from row to row. If Pₖ is singular, the
     components that the others determine are left out, and so are those of infinite variance.
 
+    The error of an ensemble with no more than d particles does not lie in the range of its Pₖ. So
+    the statistic is far too large however good the filter is, and there is a `FilterWarning`.
+
     Examples:
         >>> model = fpf.LinearModel(A=0, C=1, Q=1, R=1, prior=fpf.Gaussian(0, 1))
         >>> result = fpf.run(fpf.Kalman(), model, fpf.Samples([0, 1, 2], [0.5, 1.0, 1.5]))
@@ -89,6 +95,16 @@ def nees(result: Result, states: RealArrayLike) -> Float[Array, " T"]:
         )
     if result.cov is None:
         raise ValueError("`result` must hold covariances, but was made with `Save(cov=False)`.")
+    # A mixture's points have covariances of their own.
+    particles = None if isinstance(result.state._belief, Mixture) else result.state.particles
+    if particles is not None and particles.shape[-2] <= particles.shape[-1]:
+        warnings.warn(
+            f"The covariance of {particles.shape[-2]} particles in {particles.shape[-1]} "
+            "dimensions is singular, so the NEES is too large even for a good filter. Use "
+            "`((result.mean - states) ** 2 / result.var).mean()`, which should be about 1.",
+            FilterWarning,
+            stacklevel=3,
+        )
     return jnp.vectorize(_mahalanobis, signature="(d),(d,d)->()")(states - result.mean, result.cov)
 
 
@@ -165,4 +181,4 @@ def whiteness_test(result: Result, lags: int = 10) -> ChiSquared:
 def _mahalanobis(error: Float[Array, " d"], cov: Float[Array, "d d"]) -> Float[Array, ""]:
     finite = jnp.isfinite(jnp.diagonal(cov))
     error, cov = jnp.where(finite, error, 0), jnp.where(finite[:, None] & finite, cov, 0)
-    return (matmul(left_inverse(Factored.of_matrix(cov).cholesky()), error) ** 2).sum()
+    return (matmul(left_inverse(Factored.of_matrix(cov).ranked().lower()), error) ** 2).sum()

@@ -30,9 +30,8 @@ class Moments(AbstractBelief):
     @staticmethod
     def of(gaussian: Gaussian) -> "Moments":
         """A Gaussian's moments."""
-        given = compact_cov(gaussian)
-        cov = covariance.factored(given, len(gaussian.mean))
-        return Moments(gaussian.mean, cov.compress() if given.ndim == 2 else cov)
+        cov = covariance.triangular(compact_cov(gaussian), len(gaussian.mean))
+        return Moments(gaussian.mean, cov)
 
     @property
     def var(self) -> Float[Array, " d"]:

@@ -117,13 +117,20 @@ def condition_factor(
     rows = jnp.where(jnp.pad(observed, (0, d), constant_values=True)[:, None], factor, 0)
     if floors is None:
         floors, state_floors = jnp.zeros(m, rows.dtype), jnp.zeros(d, rows.dtype)
+        errors, doubtful = rows[:, :0], jnp.zeros(m + d, rows.dtype)
     else:
         # Only a noise-free channel can fix a state exactly. Otherwise a tiny variance is real.
-        state_floors = jnp.where((observed & (floors > 0)).any(), rounding_floor(rows[m:]), 0)
+        rounding = jnp.where((observed & (floors > 0)).any(), rounding_floor(rows), 0)
+        state_floors = rounding[m:]
+        errors = jnp.eye(m + d, m, dtype=rows.dtype) * rounding[:m] / 4
+        # Those errors may grow as rows are eliminated, so LAPACK is not trusted near a floor.
+        least = jnp.hstack([floors * observed, state_floors])
+        doubtful = least + jnp.where(least > 0, epsilon(rows) ** 0.5 * row_norms(rows), 0)
 
     def by_gram_schmidt() -> tuple[Array, Array]:
-        columns, rest = eliminate(rows, floors)
-        return columns, gram_schmidt(rest, state_floors) if d else rest[:, :0]
+        tracked = errors.shape[1]
+        columns, rest = eliminate(jnp.hstack([rows, errors]), floors, tracked)
+        return columns, gram_schmidt(rest, state_floors, tracked) if d else rest[:, :0]
 
     if m + d <= SMALL:
         columns, lower = by_gram_schmidt()
@@ -132,7 +139,7 @@ def condition_factor(
         stand_ins = jnp.eye(m + d, m, dtype=factor.dtype) * ~observed
         whole = triangularise_by_lapack(jnp.hstack([rows, stand_ins]))
         columns, lower = jnp.where(observed, whole[:, :m], 0), whole[m:, m:]
-        singular = (diagonal(whole) <= jnp.hstack([floors * observed, state_floors])).any()
+        singular = (diagonal(whole) <= doubtful).any()
         singular |= null_pivots(lower).any() if d else False
         columns, lower = unless_needed(singular, by_gram_schmidt, lambda: (columns, lower))
     active = diagonal(columns[:m]) != 0

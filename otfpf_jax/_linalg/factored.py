@@ -49,6 +49,14 @@ class Factored(LightModule):
         matrix = symmetrise(matrix)
         return Factored(matrix, _factorise(lax.stop_gradient(matrix)))
 
+    def ranked(self) -> "Factored":
+        """The same, with a triangular factor that shows the rank of a covariance given as a matrix.
+
+        A matrix holds a conditional variance only to ε of the whole variance. So a pivot below √ε
+        of its row is rounding error, and becomes zero. Otherwise a caller would divide by it.
+        """
+        return Factored(self.matrix, triangularise(self.factor, epsilon(self.factor) ** 0.5))
+
     def __add__(self, other: "Factored") -> "Factored":
         return Factored(self.matrix + other.matrix, jnp.hstack([self.factor, other.factor]))
 

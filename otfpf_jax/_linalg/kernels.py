@@ -92,7 +92,7 @@ def row_norms(a: Float[Array, "n k"]) -> Float[Array, " n"]:
 
 
 def eliminate(
-    rows: Float[Array, "n k"], floors: Float[Array, " p"]
+    rows: Float[Array, "n k"], floors: Float[Array, " p"], tracked: int = 0
 ) -> tuple[Float[Array, "n p"], Float[Array, "n-p k"]]:
     """Modified Gram–Schmidt on the first p rows. It is not to be differentiated.
 
@@ -101,17 +101,24 @@ def eliminate(
     The results are the first p columns of the Cholesky factor L of `rows @ rows.T`, and what is
     left of the other rows.
 
+    A short pivot magnifies the rounding errors that it hands on to later rows. To allow for that,
+    the last `tracked` columns may hold the sizes of independent errors. They take no part in L, but
+    are combined as their rows are, and add to each floor that is not zero.
+
     Björck (1967), "Solving linear least squares problems by Gram–Schmidt orthogonalization".
     """
-    return _eliminate(rows, floors**2)
+    return _eliminate(rows, floors**2, tracked)
 
 
-def _eliminate(rows: Array, squared_floors: Array) -> tuple[Array, Array]:
+def _eliminate(rows: Array, squared_floors: Array, tracked: int) -> tuple[Array, Array]:
     """`eliminate`. Comparing squares spares a square root between one pivot and the next."""
+    k = rows.shape[1] - tracked
 
     def project(rows: Array, j: Array | int, floor: Array) -> tuple[Array, Array]:
         pivot = rows[j]
-        products = (rows * pivot).sum(1)
+        products = (rows[:, :k] * pivot[:k]).sum(1)
+        if tracked:
+            floor += jnp.where(floor > 0, (pivot[k:] ** 2).sum(), 0)
         square = products[j]
         square = jnp.where(square <= floor, jnp.inf, square)
         return rows - (products / square)[:, None] * pivot, products * lax.rsqrt(square)
@@ -130,9 +137,13 @@ def _eliminate(rows: Array, squared_floors: Array) -> tuple[Array, Array]:
     return jnp.stack(columns, 1), rows
 
 
-def gram_schmidt(rows: Float[Array, "n k"], floors: Array | float = 0.0) -> Float[Array, "n n"]:
-    """`triangularise` without a library call."""
-    return _eliminate(rows, jnp.maximum(floors**2, _ROUNDING**2 * (rows * rows).sum(1)))[0]
+def gram_schmidt(
+    rows: Float[Array, "n k"], floors: Array | float = 0.0, tracked: int = 0
+) -> Float[Array, "n n"]:
+    """`triangularise` without a library call. The other arguments are those of `eliminate`."""
+    values = rows[:, : rows.shape[1] - tracked]
+    squared_floors = jnp.maximum(floors**2, _ROUNDING**2 * (values * values).sum(1))
+    return _eliminate(rows, squared_floors, tracked)[0]
 
 
 def triangularise_by_lapack(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
@@ -160,15 +171,18 @@ def is_well_conditioned(
     return (diagonal(lower) ** 2 >= epsilon(lower) ** 0.2 * variances).all()
 
 
-def triangularise(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
+def triangularise(rows: Float[Array, "n k"], tolerance: float | None = None) -> Float[Array, "n n"]:
     """Lower-triangular L with L Lᵀ = rows @ rows.T. It is not to be differentiated.
 
     The diagonal is non-negative, and a row that depends on those above it has a column of zeros.
+    So has a row that is within `tolerance` of doing so, relative to its length.
     """
+    floors = 0.0 if tolerance is None else tolerance * row_norms(rows)
     if len(rows) <= SMALL:
-        return gram_schmidt(rows)
+        return gram_schmidt(rows, floors)
     lower = triangularise_by_lapack(rows)
-    return unless_needed(null_pivots(lower).any(), lambda: gram_schmidt(lower), lambda: lower)
+    singular = null_pivots(lower, tolerance).any()
+    return unless_needed(singular, lambda: gram_schmidt(lower, floors), lambda: lower)
 
 
 def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:

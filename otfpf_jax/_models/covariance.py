@@ -72,9 +72,14 @@ def factored(cov: Array, n: int) -> Factored:
     return Factored(dense(cov, n), dense(safe_sqrt(lax.stop_gradient(cov)), n))
 
 
+def triangular(cov: Array, n: int) -> Factored:
+    """`factored`, with a lower-triangular factor whose zero pivots show the rank."""
+    return Factored.of_matrix(cov).ranked().refreshed() if cov.ndim == 2 else factored(cov, n)
+
+
 def root(cov: Array) -> Array:
     """The differentiable Cholesky factor, in the same compact form as `cov`."""
-    return Factored.of_matrix(cov).cholesky() if cov.ndim == 2 else safe_sqrt(cov)
+    return Factored.of_matrix(cov).ranked().lower() if cov.ndim == 2 else safe_sqrt(cov)
 
 
 def colour(root: Array, white: Float[Array, "k n"]) -> Float[Array, "k n"]:

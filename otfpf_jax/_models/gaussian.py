@@ -151,7 +151,7 @@ def _checked(gaussian: Gaussian, result: Array) -> Array:
 def _log_prob(gaussian: Gaussian, x: Float[Array, "... d"]) -> Float[Array, "..."]:
     gaussian, x = cast((gaussian, x), common_dtype(gaussian, x))
     d = len(gaussian.mean)
-    cov = covariance.factored(gaussian._cov, d).compress()
+    cov = covariance.triangular(gaussian._cov, d)
     stds = row_norms(cov.factor)
     # Conditioning on every component in turn gives the density, also for a singular covariance.
     factors = condition_factor(cov.factor, jnp.diagonal(cov.factor) > 0, 0 * stds)

@@ -31,7 +31,7 @@ class ObservationNoise(eqx.Module):
         if cov.ndim < 2 or m == 1:
             variances = jnp.broadcast_to(cov.ravel(), (m,))
             return ObservationNoise(variances, None, variances == 0)
-        full = Factored.of_matrix(cov).compress()
+        full = covariance.triangular(cov, m)
         return ObservationNoise(diagonal(cov), full, null_pivots(full.factor))
 
     @property
@@ -68,7 +68,7 @@ class ObservationNoise(eqx.Module):
         """The Cholesky factor of the observed channels' noise, as a matrix or a diagonal."""
         if self.full is None:
             return jnp.where(observed, safe_sqrt(self.variances), 0)
-        return self.full.transform(jnp.diag(observed).astype(self.variances.dtype)).cholesky()
+        return self.full.transform(jnp.diag(observed).astype(self.variances.dtype)).ranked().lower()
 
     def whitener(self, observed: Bool[Array, " m"]) -> tuple[Array, Float[Array, ""], Fault]:
         """The inverse of `root`, its log determinant, and the fault of a singular R."""
