@@ -34,9 +34,7 @@ if TYPE_CHECKING:
 class Save(LightModule):
     """What a `Result` keeps at each time.
 
-    All three are keywords, and the default is `Save(particles=False, cov=True, every=1)`.
-
-    Attributes:
+    Args:
         particles: Keep the ensemble, shape (T, N, d).
         cov: Keep the covariance, shape (T, d, d). The variances are always kept.
         every: Keep rows 0, k, 2k, … The likelihood and the final state still use all the data.
@@ -49,9 +47,12 @@ class Save(LightModule):
         [0. 2.] None
     """
 
-    particles: bool = eqx.field(static=True, default=False, kw_only=True)
-    cov: bool = eqx.field(static=True, default=True, kw_only=True)
-    every: int = eqx.field(static=True, default=1, kw_only=True)
+    particles: bool = eqx.field(static=True)
+    cov: bool = eqx.field(static=True)
+    every: int = eqx.field(static=True)
+
+    def __init__(self, *, particles: bool = False, cov: bool = True, every: int = 1) -> None:
+        self.particles, self.cov, self.every = particles, cov, every
 
     def __check_init__(self) -> None:
         as_count("every", self.every, 1)
